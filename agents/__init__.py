@@ -1,0 +1,3 @@
+"""The three decision makers and their messages."""
+
+__all__: list[str] = []

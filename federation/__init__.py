@@ -1,0 +1,3 @@
+"""A scenario becomes processes: scenario file, HELICS wiring, supervisor and run folder."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Ready scenario files, which commands take by name."""
