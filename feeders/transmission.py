@@ -1,0 +1,26 @@
+"""Reads a transmission case from any of the forms that a scenario may name."""
+
+from pathlib import Path
+
+from feeders.case import Case
+from feeders.matpower import read_matpower
+from flexcore.errors import InputError
+
+__all__ = ["Case", "read_case"]
+
+
+def read_case(source: str) -> Case:
+    """`source` is pandapower:NAME, a pandapower .json or .xlsx file, or a MATPOWER .m file."""
+    suffix = Path(source).suffix.lower()
+    if suffix == ".m":
+        return read_matpower(source)
+    if not source.startswith("pandapower:") and suffix not in (".json", ".xlsx"):
+        raise InputError(
+            f"{source}: not a transmission case; name a MATPOWER .m file, a pandapower .json or .xlsx file, "
+            "or a bundled case such as pandapower:case30"
+        )
+    # Importing pandapower takes seconds, which a MATPOWER case need not wait for.
+    from feeders.pandapower_io import read_pandapower
+    from feeders.transmission_pandapower import case_from_pandapower
+
+    return case_from_pandapower(read_pandapower(source), source)
