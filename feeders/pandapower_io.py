@@ -1,0 +1,120 @@
+"""Opening pandapower networks: bundled ones by name, and JSON and Excel files of any pandapower version."""
+
+import difflib
+import inspect
+import logging
+import random
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandapower as pp
+import pandapower.networks
+
+from flexcore.errors import InputError
+
+PREFIX = "pandapower:"
+MAX_FILE_MB = 500
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence pandapower. What matters among its warnings is checked here and reported by name."""
+    logger = logging.getLogger("pandapower")
+    disabled = logger.manager.disable
+    logging.disable(logging.CRITICAL)  # its modules set levels of their own, so the parent's level is not enough
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(disabled)
+
+
+def read_pandapower(source: str | Path) -> pp.pandapowerNet:
+    """The network called "pandapower:NAME", or the one in a .json or .xlsx file."""
+    if str(source).lower().startswith(PREFIX):
+        return _bundled(str(source)[len(PREFIX) :].strip())
+    path = Path(source)
+    suffix = path.suffix.lower()
+    if suffix in (".p", ".pkl", ".pickle"):
+        raise InputError(
+            f"{path}: a pickle can run code when it is loaded, so it is not read. If you trust it, convert it: "
+            "pandapower.to_json(pandapower.from_pickle(old), new)"
+        )
+    if suffix not in (".json", ".xlsx"):
+        raise InputError(f"{path}: expected pandapower:NAME, or a pandapower .json or .xlsx file")
+    if not path.is_file():
+        raise InputError(f"{path}: no such file; check the path")
+    try:
+        _check_size(path)
+        with quiet():
+            net = pp.from_excel(str(path)) if suffix == ".xlsx" else _from_json(path)
+    except InputError:
+        raise
+    except Exception as error:  # pandapower lets through whatever its parsers raise
+        raise InputError(
+            f"{path}: not a readable pandapower network ({type(error).__name__}: {str(error)[:200]}); "
+            f"save it again with pandapower.{'to_excel' if suffix == '.xlsx' else 'to_json'}"
+        ) from error
+    if not isinstance(net, pp.pandapowerNet) or not len(net.bus):
+        raise InputError(f"{path}: holds no pandapower network with buses; save one with pandapower.to_json")
+    return net
+
+
+def _check_size(path: Path) -> None:
+    size = path.stat().st_size
+    if path.suffix.lower() == ".xlsx" and size <= MAX_FILE_MB * 1e6:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+    if size > MAX_FILE_MB * 1e6:
+        raise InputError(
+            f"{path}: holds {size / 1e6:.0f} MB, and the limit is {MAX_FILE_MB} MB; save it without results or profiles"
+        )
+
+
+def _from_json(path: Path) -> object:
+    raw = path.read_bytes()
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    # A controller class from the author's own code must not stop the network from opening: none is ever run.
+    net = pp.from_json_string(text, convert=False, ignore_unknown_objects=True)
+    if isinstance(net, pp.pandapowerNet):
+        pp.convert_format(net)
+    return net
+
+
+def _bundled(name: str) -> pp.pandapowerNet:
+    makers = {
+        key: maker
+        for key, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
+        if maker.__module__.startswith("pandapower.networks") and not key.startswith("_") and _needs_nothing(maker)
+    }
+    if name not in makers:
+        nearest = difflib.get_close_matches(name.lower(), makers, n=1, cutoff=0.4)
+        hint = f"did you mean {PREFIX}{nearest[0]}?" if nearest else "name a function of pandapower.networks"
+        raise InputError(f"{PREFIX}{name}: pandapower has no such network; {hint}")
+    # The Kerber networks draw their cable types at random, and every process must see the same network.
+    state = random.getstate()
+    random.seed(0)
+    try:
+        with quiet():
+            net = makers[name]()
+    finally:
+        random.setstate(state)
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"{PREFIX}{name}: this function does not give a network; name one that does")
+    return net
+
+
+def _needs_nothing(maker: object) -> bool:
+    assert callable(maker)
+    try:
+        inspect.signature(maker).bind()
+    except TypeError:
+        return False
+    return True
