@@ -38,7 +38,7 @@ class Device(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
     injects: ClassVar[float] = 1.0  # MW into the grid for each MW of set-point
-    state_unit: ClassVar[str] = ""
+    state_name: ClassVar[str] = ""
 
     name: str = Field(min_length=1)
     kind: str
@@ -87,7 +87,7 @@ class PV(Device):
 
 
 class Storage(Device):
-    state_unit: ClassVar[str] = "MWh"
+    state_name: ClassVar[str] = "energy"
 
     kind: Literal["storage"] = "storage"
     energy_kwh: float = Field(gt=0)
@@ -133,7 +133,7 @@ def _mid_band_c(given: dict[str, Any]) -> float:
 
 class HVAC(Device):
     injects: ClassVar[float] = -1.0
-    state_unit: ClassVar[str] = "°C"
+    state_name: ClassVar[str] = "temperature"
 
     kind: Literal["hvac"] = "hvac"
     power_factor: float = Field(default=0.95, ge=-1, le=1)
