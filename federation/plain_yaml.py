@@ -3,6 +3,7 @@
 So `9:00` is not 540, `no` is not False, `010` is not 8, and `1e-3` is a number wherever one is wanted.
 """
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,12 +33,16 @@ class Document:
 
 def parse_yaml(text: str, source: str) -> Document:
     try:
+        # Text copied from a web page is laid out with no-break spaces, which YAML would take for part of a word.
+        text = re.sub("(?m)(?:^|[:,-])[ \xa0]+", lambda gap: gap[0].replace("\xa0", " "), text)
         return _Builder(text, source).build()
     except yaml.MarkedYAMLError as error:
         number = error.problem_mark.line + 1 if error.problem_mark else 1
         line = "".join(text.split("\n")[number - 1 : number])
         if "\t" in line[: len(line) - len(line.lstrip())]:
             remedy = "YAML does not allow a tab here; indent with spaces"
+        elif line.startswith("```"):
+            remedy = "a Markdown fence is not YAML; remove the lines of backticks"
         elif "escape" in str(error.problem) or "hexdecimal" in str(error.problem):
             remedy = "a backslash in double quotes starts an escape; use single quotes or forward slashes"
         else:
@@ -46,6 +51,10 @@ def parse_yaml(text: str, source: str) -> Document:
         raise InputError(f"{source}, line {number}: {remedy}") from None
     except (yaml.YAMLError, UnicodeError) as error:
         raise InputError(f"{source}: not valid YAML ({str(error).splitlines()[0]}); remove that character") from None
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
 
 
 class _Builder:
@@ -69,7 +78,7 @@ class _Builder:
         return self.document
 
     def place(self, event: Any) -> str:
-        return f"{self.source}, line {event.start_mark.line + 1}"
+        return f"{self.source}, line {_line(event)}"
 
     def value(self, event: Any, key: Key) -> Any:
         if len(key) > MAX_DEPTH:
@@ -102,7 +111,7 @@ class _Builder:
     def sequence(self, key: Key) -> list[Any]:
         items: list[Any] = []
         while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
-            self.document.lines[*key, len(items)] = event.start_mark.line + 1
+            self.document.lines[*key, len(items)] = _line(event)
             items.append(self.value(event, (*key, len(items))))
         return items
 
@@ -117,7 +126,7 @@ class _Builder:
                 self.document.problems.append(
                     f"{self.place(event)}: the key {quoted(name)} is already on line {first}; keep one of the two"
                 )
-            self.document.lines[*key, name] = event.start_mark.line + 1
+            self.document.lines[*key, name] = _line(event)
             items[name] = self.value(next(self.events), (*key, name))
         merged = items.pop("<<", [])
         for inherited in merged if isinstance(merged, list) else [merged]:

@@ -197,7 +197,7 @@ def _dump_devices(value: FleetCounts | tuple[Device, ...] | str) -> Any:
 
 
 class Feeder(_Section):
-    name: Annotated[Text, AfterValidator(lambda name: unicodedata.normalize("NFC", name))]
+    name: Annotated[Text, AfterValidator(lambda name: unicodedata.normalize("NFC", name).replace("\xa0", " "))]
     bus: Whole = Field(ge=0)
     network: Text
     phases: Annotated[Literal["balanced", "unbalanced"], _AnyCase] = "balanced"

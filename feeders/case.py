@@ -92,8 +92,8 @@ def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
     kept = np.flatnonzero(closed & alive[ends[:, 0]])
     position = np.cumsum(alive) - 1
     bus, gen, branch = given.bus[alive], given.gen[running], given.branch[kept]
-    gen_names = tuple(given.gen_names[i] for i in running)
-    branch_names = tuple(given.branch_names[i] for i in kept)
+    gen_names = tuple(given.gen_names[i] for i in running.tolist())
+    branch_names = tuple(given.branch_names[i] for i in kept.tolist())
 
     reactance_pu = branch[:, BR_X] * np.where(branch[:, TAP] == 0, 1, branch[:, TAP])
     usable = np.isfinite(reactance_pu + branch[:, SHIFT]) & (reactance_pu != 0) & (branch[:, RATE_A] >= 0)
@@ -103,7 +103,7 @@ def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
         problems.append(f"{gen_names[i]} has limits of {gen[i, PMIN]:g} to {gen[i, PMAX]:g} MW; put the lower first")
     if unknown := np.flatnonzero(alive & ~np.isfinite(given.bus[:, PD] + given.bus[:, GS])).tolist():
         problems.append(f"the load or shunt at bus {_numbers(given, unknown)} is not a finite number; correct it")
-    cost, segments = _costs([given.costs[i] for i in running], gen_names, problems)
+    cost, segments = _costs([given.costs[i] for i in running.tolist()], gen_names, problems)
     refuse([f"{source}: {problem}" for problem in problems])
 
     susceptance_mw = given.base_mva / reactance_pu
@@ -150,7 +150,7 @@ def _islands(
     reference = []
     for each in np.unique(island[gen_rows]):
         marked = np.flatnonzero((island == each) & (given.bus[:, BUS_TYPE] == REFERENCE)).tolist()
-        if len(marked) > 1:  # MATPOWER and pandapower would hold each one's angle, which forces flows between them
+        if len(marked) > 1:  # MATPOWER would hold each one's angle, which forces flows between them
             problems.append(
                 f"buses {_numbers(given, marked)} are all reference buses of one island; keep one, and make the "
                 "others ordinary generator buses"
@@ -169,9 +169,9 @@ def _limits_mw(branch: np.ndarray, susceptance_mw: np.ndarray, names: Sequence[s
     room_rad = np.radians(angles - branch[:, [SHIFT]]) * [-1, 1]
     room_mw = np.minimum(np.where(free, np.inf, room_rad * np.abs(susceptance_mw)[:, None]), limit_mw[:, None])
     even = room_mw[:, 0] == room_mw[:, 1]
-    if tighter := [names[i] for i in np.flatnonzero(even & (room_mw[:, 0] < limit_mw))]:
+    if tighter := [names[i] for i in np.flatnonzero(even & (room_mw[:, 0] < limit_mw)).tolist()]:
         notes.append(f"the angle limit, not the rating, sets the power limit of {some(tighter)}")
-    if uneven := [names[i] for i in np.flatnonzero(~even)]:
+    if uneven := [names[i] for i in np.flatnonzero(~even).tolist()]:
         notes.append(f"angle limits that differ by direction are enforced at the looser of the two on {some(uneven)}")
     return room_mw.max(axis=1)
 

@@ -37,8 +37,9 @@ def parse_time(cell: object, day_first: bool | None = None) -> datetime:
             f"{quoted(cell)} is ambiguous: the day or the month could come first; write dates as 2026-07-15"
         ) from None
     except (ValueError, OverflowError):
+        what = "a plain number, not" if re.fullmatch(r"[\d.,]+", str(cell)) else "not"
         raise ValueError(
-            f"{quoted(cell)} is not a date and time; write it as 2026-07-15 08:00, or 2026-07-15 08:00+02:00"
+            f"{quoted(cell)} is {what} a date and time; write it as 2026-07-15 08:00, or 2026-07-15 08:00+02:00"
         ) from None
 
 

@@ -73,8 +73,11 @@ def _value(column: str, cell: Cell, numerals: Numerals) -> str | float | None:
         return numerals.read(cell, suffix if suffix in ("kw", "kwh", "c") else "%")
     if not isinstance(cell, str | int | float):
         raise ValueError(f"the spreadsheet turned this into the date {cell}; format the column as text and retype it")
-    if column == "bus":  # a column of whole numbers comes back from pandas or a spreadsheet with decimals
-        return re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", _label(cell))
+    if re.search(r"[\x00-\x1f\x7f]", str(cell)):
+        raise ValueError(f"{quoted(cell)} holds a control character; retype it")
+    if column == "bus":  # pandas and spreadsheets give whole numbers decimals, or spaces between thousands
+        whole = re.fullmatch(r"(\d+|\d{1,3}(?: \d{3})+)(?:[.,]00?)?", _label(cell))
+        return whole[1].replace(" ", "") if whole else _label(cell)
     return _label(cell) if column == "name" else _label(cell).casefold()
 
 

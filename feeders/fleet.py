@@ -2,15 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from feeders.grid import Site
 from flexcore.devices import KINDS, Device
 from flexcore.errors import InputError
-
-if TYPE_CHECKING:
-    from feeders.grid import Site
 
 _COMFORT_C = (20.0, 26.0)
 
@@ -57,7 +54,7 @@ _RECIPES: dict[str, tuple[float, Callable[[float, np.ndarray, np.random.Generato
 def generate_fleet(
     counts: Mapping[str, int],
     size: float,
-    sites: Sequence["Site"],
+    sites: Sequence[Site],
     peak_mw: float,
     outdoor_c: np.ndarray,
     rng: np.random.Generator,
@@ -79,7 +76,7 @@ def generate_fleet(
     return tuple(fleet)
 
 
-def _spread(sites: Sequence["Site"], count: int, rng: np.random.Generator) -> list["Site"]:
+def _spread(sites: Sequence[Site], count: int, rng: np.random.Generator) -> list[Site]:
     """Sites in proportion to their load. None is used again until all have been."""
     load_mw = np.array([site.load_mw for site in sites])
     chosen: list[int] = []

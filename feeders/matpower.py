@@ -6,12 +6,29 @@ from pathlib import Path
 
 import numpy as np
 
-from feeders.case import BR_STATUS, F_BUS, GEN_BUS, PD, PMIN, T_BUS, Case, Cost, Matrices, build_case, some
+from feeders.case import (
+    ANGMAX,
+    ANGMIN,
+    BR_STATUS,
+    BUS_TYPE,
+    F_BUS,
+    GEN_BUS,
+    GEN_STATUS,
+    PD,
+    PMIN,
+    T_BUS,
+    Case,
+    Cost,
+    Matrices,
+    build_case,
+    some,
+)
 from feeders.text import read_text
 from feeders.wording import quoted, refuse
 from flexcore.errors import InputError
 
 _LEAST_COLUMNS = {"baseMVA": 1, "bus": 13, "gen": PMIN + 1, "branch": BR_STATUS + 1, "gencost": 5}
+_SWITCHES = {"bus": (BUS_TYPE,), "gen": (GEN_STATUS,), "branch": (BR_STATUS, ANGMIN, ANGMAX)}
 _SAVE_AGAIN = "load the case in MATPOWER and write it out with savecase"
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[Ii]nf|NaN|nan)")
 # A quote straight after a value is a transpose, which must stay visible.
@@ -140,7 +157,7 @@ def _matrix(fields: Fields, name: str, source: str, least_columns: int) -> np.nd
                 wanted = len(rows[0]) if rows else f"at least {least_columns}"
                 raise InputError(f"{place} has a row of {len(row)} values; it needs {wanted}")
             # NaN compares as false, so it would switch an element off or lift a limit without a word.
-            if any(word.lower().endswith("nan") for word in row[:13]):
+            if any(word.lower().endswith("nan") for i, word in enumerate(row) if i in _SWITCHES.get(name, ())):
                 raise InputError(f"{place} holds NaN; write a number")
             rows.append(row)
         line += 1 + physical.count(_JOINED)

@@ -126,6 +126,9 @@ def _read(
     refuse(problems)
 
     notes = list(timeline.notes)
+    for name in ("load", *LOAD_CLASSES):
+        if name in values and (peak := values[name][used].max()) > 1.5:
+            notes.append(f"{source}: {name} reaches {peak:g} times the stated load; check that it is not in MW")
     if "pv" in values and not 0 <= values["pv"][used].min() <= values["pv"][used].max() <= 1:
         values["pv"] = values["pv"].clip(0, 1)
         notes.append(f"{source}: pv values just outside 0 to 1 were clipped to that range")

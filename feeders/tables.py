@@ -19,7 +19,8 @@ HEADER_WITHIN_ROWS = 100
 
 _DELIMITERS = ",;\t| "
 _REMARKS = ("comment", "comments", "note", "notes", "description", "remark", "remarks")
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
+# Invisible marks go, and the full-width forms that East Asian keyboards type become ASCII.
+_PLAIN_FORMS = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060")) | {0xFEE0 + code: code for code in range(33, 127)}
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,22 @@ def read_table(path: str | Path, columns: Mapping[str, Iterable[str]], max_rows:
         raise InputError(f"{source}: no rows below the header on line {header_line}; add some")
 
     names, problems = _name_columns(header, known, f"{source}, line {header_line}")
-    if header[0] == "" and not _counts_rows(body) and index and index not in names.values():
+    for line, cells in head[:at]:  # sorting a sheet with its header leaves data where a title would be
+        if len(cells) - cells.count("") >= 4 and _has_number(cells) and not str(cells[0]).startswith("#"):
+            problems.append(f"{source}, line {line}: values above the header on line {header_line}; move them below it")
+    named = {i for i, cell in enumerate(header) if cell != ""}
+    if 0 not in named and _counts_rows(body):
+        named.add(0)
+    elif 0 not in named and index and index not in names.values():
+        named.add(0)
         names[0] = index
-    unnamed_is_fine = {0} if 0 in names or _counts_rows(body) else set()
     rows = []
     for line, cells in body:
         filled = {i: cell for i, cell in enumerate(cells) if cell != ""}
-        stray = [filled[i] for i in filled if (i >= len(header) or header[i] == "") and i not in unnamed_is_fine]
-        if stray:
+        if not re.search(r"\d", "".join(map(str, cells))) or header_key(cells[0]) in ("total", "sum"):
+            shown = quoted(" ".join(map(str, filled.values())))
+            problems.append(f"{source}, line {line}: {shown} looks like units, a total or a remark; remove the row")
+        elif stray := [cell for i, cell in filled.items() if i not in named]:
             advice = ", or quote values that hold a comma" if delimiter == "," else ""
             problems.append(f"{source}, line {line}: {quoted(stray[0])} is under no header; remove it{advice}")
         elif values := {names[i]: cell for i, cell in filled.items() if i in names}:
@@ -105,7 +114,7 @@ def _split(text: str, delimiter: str, strict_for: str = "") -> Iterator[Line]:
 
 
 def _swallows_rows(cell: str, delimiter: str) -> bool:
-    return delimiter != " " and any(re.search(rf"\d{re.escape(delimiter)}\S", part) for part in cell.split("\n")[1:])
+    return delimiter != " " and any(delimiter in part and re.search(r"\d", part) for part in cell.split("\n")[1:])
 
 
 def _tidy(lines: Iterable[Line]) -> Iterator[Line]:
@@ -117,8 +126,8 @@ def _tidy(lines: Iterable[Line]) -> Iterator[Line]:
 
 def _trim(text: str) -> str:
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
-    text = text.strip()
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN_FORMS)
+    text = " ".join(text.split())
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text  # how exports keep a number as text
 
 
@@ -160,8 +169,11 @@ def _name_columns(header: list[Cell], known: Mapping[str, str], place: str) -> t
 
 
 def _is_comment(cells: list[Cell]) -> bool:
-    has_number = any(re.fullmatch(r"[-+.,\d]+", str(cell)) for cell in cells[1:])
-    return str(cells[0]).startswith("#") and not has_number
+    return str(cells[0]).startswith(("#", "```")) and not _has_number(cells)
+
+
+def _has_number(cells: list[Cell]) -> bool:
+    return any(re.match(r"[-+.,]*\d", str(cell)) for cell in cells[1:])
 
 
 def _counts_rows(body: list[Line]) -> bool:

@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import re
 from pathlib import Path
 
 from feeders.wording import suggestion
@@ -50,14 +51,24 @@ def decode(data: bytes, name: str) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{name}: byte {error.start} is not valid {encoding}; save it again as UTF-8") from None
-        text = data.decode("cp1252", errors="replace")
+        text = _windows_1252(data)
         if "\0" not in text:
             # No file says which code page it uses. They all agree on digits, so only names can suffer.
-            log.warning("%s: not UTF-8, so read as Windows-1252; save it as UTF-8 if names look wrong", name)
+            message = "%s, line %d: not UTF-8, so read as Windows-1252; save the file as UTF-8 if names look wrong"
+            log.warning(message, name, data.count(b"\n", 0, error.start) + 1)
     text = text.rstrip("\x1a")  # the end-of-file mark that DOS tools append
     if "\0" in text:
         raise InputError(f"{name}: not a text file, or damaged; save it again as UTF-8 text")
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _windows_1252(data: bytes) -> str:
+    """The whole file, unless it is mostly UTF-8 with a few bytes pasted in from elsewhere."""
+    text = data.decode("utf-8", errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if 2 * len(stray.findall(text)) < len(re.findall("[^\0-\x7f]", text)):
+        return stray.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", errors="replace"), text)
+    return data.decode("cp1252", errors="replace")
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

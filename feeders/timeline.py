@@ -1,5 +1,6 @@
 """Lines a table's rows up with a scenario's periods: time zones, clock changes, gaps and resampling."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
@@ -92,15 +93,28 @@ def _moments(table: Table) -> list[datetime]:
             raise InputError(f"{place}: only some rows have a UTC offset; give one on every row or on none")
         if (moment.year == ANY_DAY.year) != (moments[0].year == ANY_DAY.year):
             raise InputError(f"{place}: only some rows have a date; give one on every row")
-        if str(cell).endswith(("24:00", "24:00:00")) and (moments[0].hour or moments[0].minute):
+        if re.search(r"(?<![:\d])24:00", str(cell)) and (moments[0].hour or moments[0].minute):
             raise InputError(f"{place} suggests that times mark the end of each period; give each period's start")
     return moments
 
 
 def _every_day(moments: list[datetime], start: datetime, end: datetime) -> tuple[list[int], list[datetime]]:
     days = range(start.toordinal() - 1, end.toordinal() + 2)
-    rows = [i for i, moment in enumerate(moments) if moment.day == ANY_DAY.day]  # a closing 24:00 is the next 00:00
-    return rows * len(days), [moments[i] + timedelta(day - ANY_DAY.toordinal()) for day in days for i in rows]
+    dated = [
+        (i, moment + timedelta(day - ANY_DAY.toordinal()))
+        for day in days
+        for i, moment in enumerate(moments)
+        if moment.day == ANY_DAY.day  # a closing 24:00 is the next 00:00
+    ]
+    if start.tzinfo and not moments[0].tzinfo:
+        dated = [(i, instant) for i, moment in dated for instant in _instants(moment, start.tzinfo)]
+    return [i for i, _ in dated], [moment for _, moment in dated]
+
+
+def _instants(clock: datetime, zone: tzinfo) -> list[datetime]:
+    """When the clocks show this: once as a rule, but never or twice when they change."""
+    folds = {clock.replace(tzinfo=zone, fold=fold).astimezone(UTC) for fold in (0, 1)}
+    return sorted(instant for instant in folds if instant.astimezone(zone).replace(tzinfo=None) == clock)
 
 
 def _absolute(
@@ -113,18 +127,18 @@ def _absolute(
             "lined up; set time.timezone (such as Europe/Berlin or UTC), or add an offset to time.start"
         )
     if zone and not moments[0].tzinfo:
-        if moments[0].replace(tzinfo=None) > moments[-1]:
+        if moments[0] > moments[-1]:
             rows, moments = rows[::-1], moments[::-1]
         seen: set[datetime] = set()
         for i, moment in enumerate(moments):
-            # Of an hour that the clocks repeat, the row that comes first is the earlier.
-            moments[i] = moment.replace(tzinfo=zone, fold=int(moment in seen))
-            seen.add(moment)
-            if moments[i].astimezone(UTC).astimezone(zone).replace(tzinfo=None) != moment:
+            if not (instants := _instants(moment, zone)):
                 raise InputError(
                     f"{table.place(table.rows[rows[i]].line)}: the clocks in {zone} skip {moment:%Y-%m-%d %H:%M}, so "
                     "the file keeps another time; add the UTC offset to its times, or change time.timezone"
                 )
+            # Of an hour that the clocks repeat, the row that comes first is the earlier.
+            moments[i] = instants[-1 if moment in seen else 0]
+            seen.add(moment)
     start_s = np.array([_seconds(moment) for moment in moments])
     order = np.argsort(start_s, kind="stable")
     return np.array(rows)[order], start_s[order]

@@ -14,7 +14,7 @@ def read_case(source: str) -> Case:
     suffix = Path(source).suffix.lower()
     if suffix == ".m":
         return read_matpower(source)
-    if not source.startswith("pandapower:") and suffix not in (".json", ".xlsx"):
+    if not source.lower().startswith("pandapower:") and suffix not in (".json", ".xlsx"):
         raise InputError(
             f"{source}: not a transmission case; name a MATPOWER .m file, a pandapower .json or .xlsx file, "
             "or a bundled case such as pandapower:case30"

@@ -1,15 +1,14 @@
 """A pandapower network as a transmission case, through the same conversion that `rundcopp` uses."""
 
 import copy
-import logging
-import warnings
 from typing import Any
 
 import numpy as np
 from pandapower.auxiliary import _init_rundcopp_options
 from pandapower.pd2ppc import _pd2ppc
 
-from feeders.case import ANGMIN, BUS_TYPE, ISOLATED, RATE_A, Case, Cost, Matrices, build_case, some
+from feeders.case import ANGMIN, RATE_A, Case, Cost, Matrices, build_case, some
+from feeders.pandapower_io import quiet
 from feeders.wording import refuse
 from flexcore.errors import InputError
 
@@ -51,8 +50,6 @@ def case_from_pandapower(net: Any, source: str) -> Case:
         for index in net[table].index[net._is_elements[group]]
     ]
     costs = _costs(generators, polynomial, piecewise, source, notes)
-    if (bus[:, BUS_TYPE] == ISOLATED).all():
-        raise InputError(f"{source}: has no slack; add an ext_grid, or a gen with slack=True")
     branch = ppc["branch"].real[:, :ANGMIN].copy()  # pandapower has no angle limits
     branch[np.isnan(branch[:, RATE_A]), RATE_A] = 0
     matrices = Matrices(
@@ -80,20 +77,14 @@ def _fill_loading_limits(net: Any, notes: list[str]) -> None:
 
 
 def _convert(net: Any, source: str) -> Any:
-    # What pandapower would log is about voltage limits, and about the costs that were just taken away.
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quiet():
             _init_rundcopp_options(net, check_connectivity=True, switch_rx_ratio=0.5, delta=0, trafo3w_losses="hv")
             return _pd2ppc(net)[0]
     except Exception as error:  # pandapower reports bad data through many types, UserWarning among them
         raise InputError(
             f"{source}: pandapower cannot convert it ({error!r}); check that rundcopp solves it"
         ) from error
-    finally:
-        logger.setLevel(level)
 
 
 def _branch_names(net: Any) -> list[str]:
