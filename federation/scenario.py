@@ -99,7 +99,8 @@ class Time(_Section):
         try:
             zone = ZoneInfo(name)
         except (KeyError, ValueError, OSError):
-            remedy = suggestion(name, sorted(available_timezones())) or "use a name such as Europe/Berlin or UTC"
+            places = sorted(place for place in available_timezones() if "/" in place)  # EST is no guess for CEST
+            remedy = suggestion(name, places) or "use a name such as Europe/Berlin or UTC"
             raise ValueError(f"{quoted(name)} is not an IANA time zone; {remedy}") from None
         start = info.data.get("start")
         if start and not start.tzinfo and zone.utcoffset(start) != zone.utcoffset(start.replace(fold=1)):

@@ -68,7 +68,8 @@ def dump_scenario(scenario: Scenario) -> str:
     """YAML with every default filled in, which loads back to an equal scenario."""
     data = scenario.model_dump(mode="json")
     data["time"]["start"] = scenario.time.start.isoformat(" ")
-    return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, width=1000)
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # several times faster on a long list of devices
+    return yaml.dump(data, Dumper=dumper, sort_keys=False, allow_unicode=True, width=1000)
 
 
 def _locate(source: str | Path) -> Path:

@@ -88,13 +88,15 @@ def _moments(table: Table) -> list[datetime]:
     refuse(problems if len(problems) < len(cells) else problems[:1])  # a whole column in one form is one problem
 
     for row, cell, moment in zip(table.rows, cells, moments, strict=True):
-        place = f"{table.place(row.line, columns[-1])}: {quoted(cell)}"
         if (moment.tzinfo is None) != (moments[0].tzinfo is None):
-            raise InputError(f"{place}: only some rows have a UTC offset; give one on every row or on none")
-        if (moment.year == ANY_DAY.year) != (moments[0].year == ANY_DAY.year):
-            raise InputError(f"{place}: only some rows have a date; give one on every row")
-        if re.search(r"(?<![:\d])24:00", str(cell)) and (moments[0].hour or moments[0].minute):
-            raise InputError(f"{place} suggests that times mark the end of each period; give each period's start")
+            fault = "shows that only some rows have a UTC offset; give one on every row or on none"
+        elif (moment.year == ANY_DAY.year) != (moments[0].year == ANY_DAY.year):
+            fault = "shows that only some rows have a date; give one on every row"
+        elif (moments[0].hour or moments[0].minute) and re.search(r"(?<![:\d])24:00", str(cell)):
+            fault = "suggests that times mark the end of each period; give each period's start"
+        else:
+            continue
+        raise InputError(f"{table.place(row.line, columns[-1])}: {quoted(cell)} {fault}")
     return moments
 
 

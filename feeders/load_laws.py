@@ -1,0 +1,58 @@
+"""How a load's power depends on its voltage: the ZIP law, and OpenDSS's changes of law outside a voltage band."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Law(NamedTuple):
+    """Real or reactive power as a share of its stated value, at r times the load's rated voltage.
+
+    From `v_min` to `v_max` the share is z r^2 + i r + p r^exponent. Above, it is `y_max` r^2. Below, the current runs
+    in a straight line from that of admittance `y_min` at `v_min` to that of `y_low` at `v_low`, under which the share
+    is r^2. A `v_cut` above zero switches the load off smoothly at that voltage. The default is constant power.
+    """
+
+    z: float = 0.0
+    i: float = 0.0
+    p: float = 1.0
+    exponent: float = 0.0
+    v_low: float = 0.0
+    v_min: float = 0.0
+    v_max: float = np.inf
+    y_low: float = 1.0
+    y_min: float = 1.0
+    y_max: float = 1.0
+    v_cut: float = 0.0
+
+
+CONSTANT_POWER = Law()
+
+
+class Laws:
+    """One law for each of several ports, evaluated together."""
+
+    def __init__(self, laws: Sequence[Law]) -> None:
+        self._table = np.array(laws, dtype=float).reshape(len(laws), len(Law._fields)).T
+
+    def share(self, r: np.ndarray) -> np.ndarray:
+        """The share at voltages `r` (ports, S). Analytic within each band, so that `r` may be complex."""
+        z, i, p, exponent, _, v_min, v_max, *_, v_cut = self._table[:, :, None]
+        share = (z * r + i) * r + (p * r**exponent if exponent.any() else p)
+        outside = np.nonzero((r.real <= v_min) | (r.real > v_max))
+        if outside[0].size:
+            share[outside] = self._outside(r[outside], outside[0])
+        if v_cut.any():
+            share *= np.where(v_cut > 0, 0.5 * (1 + np.tanh(500 * (r - v_cut))), 1.0)
+        return share
+
+    def slope(self, r: np.ndarray) -> np.ndarray:
+        """The derivative of `share`. A complex step, unlike a difference, cannot straddle two bands."""
+        return self.share(r + 1e-30j).imag * 1e30
+
+    def _outside(self, r: np.ndarray, ports: np.ndarray) -> np.ndarray:
+        v_low, v_min, _, y_low, y_min, y_max = self._table[4:10, ports]
+        along = (r - v_low) / np.maximum(v_min - v_low, 1e-12)
+        sagging = y_low * v_low + along * (y_min * v_min - y_low * v_low)
+        return r * np.where(r.real <= v_low, r, np.where(r.real <= v_min, sagging, y_max * r))
