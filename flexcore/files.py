@@ -44,7 +44,7 @@ def make_problem(**arrays: Any) -> Problem:
     faults += [f"{key} is not one of {', '.join(MATRICES + VECTORS)}" for key in arrays.keys() - {*MATRICES, *VECTORS}]
     read: dict[str, Any] = {}
     for key, given in arrays.items():
-        value = given if sp.issparse(given) else np.asarray(given)
+        value: Any = given if sp.issparse(given) else np.asarray(given)
         if value.dtype.kind not in "biuf" or value.ndim > 2:
             faults.append(f"{key} must be a matrix or vector of real numbers")
         elif key in MATRICES:

@@ -82,7 +82,7 @@ class Schedules:
 
 def check_bounded(problem: Problem) -> None:
     """Raise if the substation's power can grow without limit."""
-    loose = ~np.isfinite(problem.bounds).all(axis=0)
+    loose = np.isinf(problem.bounds[0]) | np.isinf(problem.bounds[1])
     if not loose.any():
         return
     schedules = Schedules(problem)

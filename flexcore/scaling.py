@@ -184,7 +184,7 @@ def meet_equalities(
     X, alike = X * allowed, defaultdict(list)
     for column, pattern in enumerate(np.vstack([wanted, allowed]).T):
         alike[pattern.tobytes()].append(column)
-    for columns in alike.values():
+    for columns in map(np.array, alike.values()):
         rows, free = np.flatnonzero(wanted[:, columns[0]]), np.flatnonzero(allowed[:, columns[0]])
         if len(rows) and len(free):
             miss = values[np.ix_(rows, columns)] - matrix[rows] @ X[:, columns]

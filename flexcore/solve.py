@@ -59,6 +59,9 @@ class Solver:
             offer = self._conic(problem, policy)
         return replace(offer, solve_seconds=time.perf_counter() - started)
 
+    def advance(self, periods: int) -> None:
+        """The next problem's window starts this many periods after the last one's."""
+
     @property
     def _region(self) -> type[Region]:
         return Box if self.shape == "box" else Region

@@ -16,7 +16,7 @@ RELAXATION = 1.7
 class Iteration:
     """The state is V = Z + U (rows, columns): Z is its projection, and weight * U the dual variables."""
 
-    def __init__(self, scaled: Scaled, periods: np.ndarray, box: bool, dtype: type) -> None:
+    def __init__(self, scaled: Scaled, periods: np.ndarray, box: bool, dtype: type[np.floating]) -> None:
         problem = scaled.problem
         self.scaled, self.box, self.dtype, self.layout = scaled, box, dtype, Layout(scaled, periods)
         self.rank = int(periods.sum())

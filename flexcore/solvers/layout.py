@@ -15,8 +15,9 @@ MAX_PADDED = 5e7
 class BlockDiagonal:
     """A diagonal part followed by equal dense blocks (count, m, n), so that one batched product serves them all."""
 
-    def __init__(self, diagonal: np.ndarray, blocks: np.ndarray, dtype: type) -> None:
-        self.diagonal, self.blocks = diagonal.astype(dtype)[:, None], np.ascontiguousarray(blocks, dtype=dtype)
+    def __init__(self, diagonal: np.ndarray, blocks: np.ndarray, dtype: type[np.floating]) -> None:
+        self.diagonal: np.ndarray = diagonal.astype(dtype)[:, None]
+        self.blocks: np.ndarray = np.ascontiguousarray(blocks, dtype=dtype)
 
     def times(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         plain, (count, m, n), width = len(self.diagonal), self.blocks.shape, X.shape[1]
@@ -97,7 +98,7 @@ class Factors:
     root_inverse: np.ndarray
 
     @classmethod
-    def of(cls, layout: Layout, weight: np.ndarray, dtype: type) -> "Factors":
+    def of(cls, layout: Layout, weight: np.ndarray, dtype: type[np.floating]) -> "Factors":
         plain, blocks, k = layout.plain, layout.blocks, layout.coupling.shape[0]
         weighted = blocks.transpose(0, 2, 1) * weight[plain : layout.own_rows].reshape(-1, 1, blocks.shape[1])
         inverses = np.linalg.inv(weighted @ blocks)
