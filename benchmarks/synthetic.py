@@ -1,6 +1,7 @@
 """Seeded synthetic problems on random radial feeders, for the solver benchmarks and the property tests."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +13,6 @@ from flexcore.fleet_rows import FleetRows, NetworkPeriod
 from flexcore.problem import Problem
 from flexcore.regions import Region
 from flexcore.scaling import Scaled
-from flexcore.solvers.conic import Conic
 
 KINDS = ("tight", "nearly empty", "flat", "badly scaled", "unequal devices")
 
@@ -27,10 +27,12 @@ def radial_problem(
     first_hour: float = 9,
     classes: int = 3,
     buses: int = 10,
+    step_hours: float = 1.0,
 ) -> Problem:
     """PV, storage and HVAC `counts` on a 1 MW feeder, in the LinDistFlow model. `spread` is in decades of size."""
-    hours = (first_hour + np.arange(T)) % 24
-    weather = Weather(1.0, np.maximum(np.sin((hours - 6) / 13 * np.pi), 0), 28 + 5 * np.sin((hours - 9) / 12 * np.pi))
+    hours = (first_hour + step_hours * np.arange(T)) % 24
+    sun = np.where((hours > 6) & (hours < 19), np.sin((hours - 6) / 13 * np.pi), 0)
+    weather = Weather(step_hours, sun, 28 + 5 * np.sin((hours - 9) / 12 * np.pi))
     devices: list[Device] = []
     for kind, count, total_kw in zip((PV, Storage, HVAC), counts, (500, 400, 50), strict=True):
         sizes = 10 ** rng.uniform(-spread, spread, count)
@@ -89,7 +91,11 @@ def disguised(problem: Problem, rng: np.random.Generator, decades: float) -> Pro
 def hard_problem(seed: int) -> tuple[str, Problem]:
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     T, counts = int(rng.integers(2, 7)), (int(rng.integers(1, 5)), int(rng.integers(1, 4)), int(rng.integers(0, 3)))
-    common = {"first_hour": rng.uniform(0, 24), "classes": int(rng.integers(1, 5)), "delta": rng.uniform(0, 0.15)}
+    common: dict[str, Any] = {
+        "first_hour": rng.uniform(0, 24),
+        "classes": int(rng.integers(1, 5)),
+        "delta": rng.uniform(0, 0.15),
+    }
     if kind == "tight":
         return kind, radial_problem(rng, T, counts, band_pu=rng.uniform(0.02, 0.035), **common)
     if kind == "unequal devices":
@@ -111,6 +117,8 @@ def hard_problem(seed: int) -> tuple[str, Problem]:
 
 def _breaking_point(problem: Problem) -> float:
     """The factor on the load errors at which the region vanishes."""
+    from flexcore.solvers.conic import Conic  # cvxpy would swell the memory that the speed benchmarks measure
+
     good, bad = 0.0, 1.0 / max(abs(problem.B).sum() / problem.T, 1e-9) * 2
     while bad - good > 1e-3 * bad and bad > 1e-6:
         middle = (good + bad) / 2

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from flexcore.errors import EmptyRegionError, SolverError
+from flexcore.nominal import Schedules
 from flexcore.problem import Problem
 from flexcore.regions import Region
 from flexcore.scaling import Scaled
@@ -50,13 +51,14 @@ def explain(problem: Problem, error: EmptyRegionError, causal: bool, delta: floa
 def _feasible(problem: Problem, causal: bool) -> bool:
     """True only if an offer is known to exist, so that every remedy works."""
     try:
-        scaled = Scaled(problem, causal)
-        if is_small(problem):
+        if problem.certain:
+            Schedules(problem).cheapest(np.zeros(problem.T))
+        elif is_small(problem):
             from flexcore.solvers.conic import Conic
 
-            Conic(scaled, Region, "affine", "clarabel").interior()
+            Conic(Scaled(problem, causal), Region, "affine", "clarabel").interior()
         else:
-            Splitting(scaled, Region, gap=0.5).solve(max_iterations=600)
+            Splitting(Scaled(problem, causal), Region, gap=0.5).solve(max_iterations=600)
     except (EmptyRegionError, SolverError):
         return False
     return True

@@ -29,6 +29,9 @@ def read_problem(path: str | Path) -> Problem:
         raise InputError(f"{path}: no such file") from None
     except Exception as error:  # SciPy raises whatever its parser met
         raise InputError(f"{path}: cannot be read as a MATLAB file ({error}); save it with save -v7") from None
+    # Other variables are ignored, but ignoring this one would silently make the limits certain.
+    if "Theta" not in arrays and (near := [key for key in arrays if key.lower() == "theta"]):
+        raise InputError(f"{path}: {near[0]} is not read; name it Theta")
     try:
         return make_problem(**{key: value for key, value in arrays.items() if key in MATRICES + VECTORS})
     except InputError as error:
@@ -113,5 +116,8 @@ def write_offer(offer: Offer, path: str | Path) -> None:
 def _write(path: str | Path, arrays: dict[str, Any]) -> None:
     content = io.BytesIO()
     scipy.io.savemat(content, arrays, do_compression=True, oned_as="column")
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_bytes(content.getvalue())
+    try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        Path(path).write_bytes(content.getvalue())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another path") from None

@@ -12,6 +12,7 @@ from flexcore.policies import Policy
 from flexcore.problem import Problem
 from flexcore.regions import Region
 from flexcore.scaling import Rows, Scaled
+from flexcore.uncertainty import unit
 
 INSIDE = 1e-7  # share of a row's half-width kept clear, so that the solver's tolerance breaks no limit
 
@@ -108,11 +109,11 @@ def true_outline(problem: Problem, first: int, second: int) -> np.ndarray:
         return offer.region.e[[first, second]]
 
     points = [farthest(np.array(direction)) for direction in ((1.0, 0), (0, 1.0), (-1.0, 0), (0, -1.0))]
-    size, edge = np.ptp(points, axis=0).max(), 0
+    close, edge = max(1e-5 * np.ptp(points, axis=0).max(), 1e-9 * np.abs(points).max()), 0
     while edge < len(points):  # push each edge outwards until it is one of the region's own
         along = points[(edge + 1) % len(points)] - points[edge]
-        outwards = np.array([along[1], -along[0]])
-        if outwards.any() and (point := farthest(outwards)) @ outwards - points[edge] @ outwards > 1e-5 * size**2:
+        outwards = unit(np.array([along[1], -along[0]]))
+        if np.linalg.norm(along) > close and ((point := farthest(outwards)) - points[edge]) @ outwards > close:
             points.insert(edge + 1, point)
         else:
             edge += 1
@@ -124,6 +125,7 @@ def least_harm(problem: Problem, wanted: np.ndarray) -> np.ndarray:
     and otherwise stay near `wanted`. Load errors pass through to the substation.
     """
     own, T, N = problem.W.shape[0], problem.T, problem.N
+    wanted = np.clip(wanted, *problem.bounds)  # a control with no range has no variable that could move it there
     still = Policy(np.zeros((N, T)), np.zeros((N, problem.K * T)), wanted)
     size = np.maximum(np.ptp(problem.bounds, axis=0), 1e-12)
     rows = np.arange(own)

@@ -89,6 +89,8 @@ class Scaled:
         own = one_device & (np.diff(problem.Theta.indptr) == 0) & ~self.seen[: problem.W.shape[0]]
         self.local = self._rows(np.flatnonzero(own))
         self.asked = self._rows(np.flatnonzero((problem.lower == problem.upper) & ~self.seen))
+        if not count:  # no solver will ask for the other rows, which the one schedule must still keep
+            self.ask(np.arange(len(self.seen)))
 
     def _check_errors_can_be_met(self) -> None:
         """A load error that no control may answer reaches the substation."""

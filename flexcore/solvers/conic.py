@@ -84,6 +84,8 @@ class Conic:
 
     def interior(self) -> tuple[np.ndarray, float]:
         """The policy for a single trajectory that leaves the most slack, and that slack."""
+        if not len(self.scaled.free):
+            return np.zeros((0, self.scaled.problem.T * (1 + self.scaled.problem.K) + 1)), 1.0
         X, slack = self._most_slack(AffineFamily(self.scaled, self.shape, self.no_axes))
         if slack < FLAT and self.kind.policy.name == "quadratic" and not self.scaled.problem.certain:
             X, slack = self._most_slack(self.kind(self.scaled, self.shape, self.no_axes))

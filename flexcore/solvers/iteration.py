@@ -131,8 +131,8 @@ class Iteration:
         by_device = duals[layout.plain : layout.own_rows].reshape(*layout.blocks.shape[:2], M.shape[1])
         wanted[layout.plain :] -= (layout.blocks.transpose(0, 2, 1) @ by_device).reshape(-1, M.shape[1])
         duals[bound_slot] = wanted[layout.control_slot]
-        shares = np.sqrt(self.member @ np.square(duals).T * self.known).max(axis=0) * self.radius
-        sigma = shares.sum() - np.vdot(duals, self.offsets) - np.vdot(M[:, r:-1], self.balance)
+        shares = np.sqrt(self.member @ np.square(duals).T * self.known).max(axis=0)
+        sigma = shares @ self.radius - np.vdot(duals, self.offsets) - np.vdot(M[:, r:-1], self.balance)
         if sigma < -1e-9 * shares.sum():
             return -np.inf, shares
         with np.errstate(divide="ignore"):

@@ -103,7 +103,7 @@ class Factors:
         weighted = blocks.transpose(0, 2, 1) * weight[plain : layout.own_rows].reshape(-1, 1, blocks.shape[1])
         inverses = np.linalg.inv(weighted @ blocks)
         joint = sp.vstack([layout.coupling, layout.D], format="csr")
-        M = joint @ BlockDiagonal(1 / weight[:plain], inverses, float).times(joint.T.toarray(order="C"))
+        M = joint @ BlockDiagonal(1 / weight[:plain], inverses, np.float64).times(joint.T.toarray(order="C"))
         pull = scipy.linalg.inv(M[:k, :k] + np.diag(1 / weight[layout.own_rows :]), check_finite=False)
         change = M[k:, :k] @ pull
         root = np.linalg.cholesky(M[k:, k:] - change @ M[:k, k:])
