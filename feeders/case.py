@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from feeders.wording import refuse
+from feeders.wording import listed, refuse
 from flexcore.errors import InputError
 
 # MATPOWER's columns, counted from 0.
@@ -130,7 +130,7 @@ def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
 
 
 def some(names: Sequence[object]) -> str:
-    return ", ".join(map(str, names[:5])) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+    return listed(names, most=5)
 
 
 def _numbers(given: Matrices, rows: Sequence[int]) -> str:

@@ -127,9 +127,3 @@ def distances_km(n_buses: int, edges: Iterable[tuple[int, int, float]], sources:
     ends = np.array(list(shortest), dtype=np.int32).reshape(-1, 2)
     graph = sparse.csr_array((list(shortest.values()), ends.T), shape=(n_buses, n_buses), dtype=float)
     return dijkstra(graph, directed=False, indices=sources, min_only=True).round(8)
-
-
-def listed(names: Iterable[object], most: int = 8) -> str:
-    """Names for a message: the first few, and how many more there are."""
-    texts = [str(name) for name in names]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")

@@ -4,8 +4,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from feeders.circuit import listed
 from feeders.pandapower_engine import PHASE_P, PHASE_Q, ZIP_COLUMNS, ZipLoads, run_balanced
+from feeders.wording import listed
 from flexcore.errors import InputError
 
 # The numbers that each table's rows need.

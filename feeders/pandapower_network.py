@@ -13,7 +13,7 @@ from pandapower.pypower.makeYbus import makeYbus
 from scipy import sparse
 
 from feeders import pandapower_convert as convert
-from feeders.circuit import DELTA, FIXED, WYE, Branches, Bus, Circuit, Port, Sources, distances_km, listed
+from feeders.circuit import DELTA, FIXED, WYE, Branches, Bus, Circuit, Port, Sources, distances_km
 from feeders.grid import Network, Site
 from feeders.load_laws import CONSTANT_POWER, Law
 from feeders.pandapower_engine import (
@@ -29,6 +29,7 @@ from feeders.pandapower_engine import (
 )
 from feeders.pandapower_io import quiet, read_pandapower
 from feeders.pandapower_sequences import prepare_sequences
+from feeders.wording import listed
 from flexcore.errors import InputError
 
 SEQUENCES_TO_PHASES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
@@ -160,7 +161,9 @@ class _Model:
         for index in sorted(convert.in_service(self.net.bus).index):
             if (row := int(lookups["bus"][index])) < self.n:
                 phases = {phase: k * self.n + row for k, phase in enumerate(self.phases)}
-                buses[str(index)] = Bus(str(index), phases, distance_km[row], row in self.slack, index not in ungrounded)
+                buses[str(index)] = Bus(
+                    str(index), phases, distance_km[row], row in self.slack, index not in ungrounded
+                )
         return buses
 
     def circuit(self, buses: dict[str, Bus], ports: tuple[Port, ...], n_loads: int, notes: list[str]) -> Circuit:

@@ -6,9 +6,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from feeders.circuit import listed
 from feeders.pandapower_convert import in_service
 from feeders.pandapower_engine import PHASE_P, PHASE_Q
+from feeders.wording import listed
 from flexcore.errors import InputError
 
 # A default is a number, or a multiple of another column.
@@ -26,9 +26,7 @@ DEFAULTS: dict[str, dict[str, float | tuple[float, str]]] = {
         "mag0_rx": 0.0,
         "si0_hv_partial": 0.9,
     },
-    "impedance": {
-        f"{part}0_pu": (1, f"{part}_pu") for part in ("rft", "xft", "rtf", "xtf", "gf", "bf", "gt", "bt")
-    },
+    "impedance": {f"{part}0_pu": (1, f"{part}_pu") for part in ("rft", "xft", "rtf", "xtf", "gf", "bf", "gt", "bt")},
 }
 # Each vector group, and the one that runpp_3ph solves in its place.
 GROUPS = {"dyn": "Dyn", "ynyn": "YNyn", "yzn": "Yzn", "yyn": "Dyn", "dzn": "Dyn", "ynd": "Yd", "yny": "Yy"}

@@ -32,6 +32,12 @@ def quoted(value: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message: the first few, and how many more there are."""
+    texts = [str(name) for name in names]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
 def refuse(problems: Sequence[str]) -> None:
     """Raise all the problems at once, if there are any."""
     if len(problems) > MAX_PROBLEMS:
