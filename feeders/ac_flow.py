@@ -11,6 +11,7 @@ from feeders.circuit import FIXED, Circuit, Pair, Port
 from feeders.load_laws import CONSTANT_POWER, Laws
 
 TOLERANCE_PU = 1e-10
+ROUNDING_PU = 1e-8  # a step this small that no longer shrinks is rounding, not divergence
 MAX_ITERATIONS = 500
 PATIENCE = 25  # iterations within which a sample's step must shrink, or the sample is given up
 
@@ -57,7 +58,7 @@ class AcFlow:
 
         self._across = circuit.across([port.pair for port in ports])
         self._through = circuit.through([port.pair for port in ports])
-        self._lu = splu(circuit.admittance)
+        self._lu = _factorised(circuit.admittance)
         self.no_load: np.ndarray = self._lu.solve(circuit.drive)
         self._u_no_load = (self._across @ self.no_load)[:, None]
         self._impedance = self._port_impedance()
@@ -126,13 +127,13 @@ class AcFlow:
                 currents += self._y_in_matrix * u
             previous, u = u, self._u_no_load + self._rise(currents)
             step = np.abs(u - previous).max(axis=0, initial=0.0)
-            done = step < TOLERANCE_PU
+            stalled = np.zeros(active.size, dtype=bool)
+            if iteration % PATIENCE == 0:
+                stalled, earlier_step = step >= 0.7 * earlier_step, step
+            done = step < np.where(stalled, ROUNDING_PU, TOLERANCE_PU)
             solved[:, active[done]] = currents[:, done]
             converged[active[done]] = True
-            going = ~done & np.isfinite(step)
-            if iteration % PATIENCE == 0:
-                going &= step < 0.7 * earlier_step
-                earlier_step = step
+            going = ~done & ~stalled & np.isfinite(step)
             if not going.any():
                 break
             if not going.all():
@@ -164,6 +165,12 @@ class AcFlow:
             return None
         blocks = (self._through[:, first : first + 64].toarray() for first in range(0, n_ports, 64))
         return np.hstack([self._across @ self._lu.solve(block.astype(complex)) for block in blocks])
+
+
+def _factorised(matrix: sparse.csc_array) -> SuperLU:
+    """Pivots on the diagonal halve the fill. Next to a switch of microohms, others leave 1e-8 p.u. of noise."""
+    options = {"SymmetricMode": True}
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=1, panel_size=1, options=options)
 
 
 def _is_constant(port: Port) -> bool:

@@ -57,7 +57,7 @@ def branches(
 def _monitored(
     element: Element, ends: list[int], rows: list[list[complex]], base_volts: np.ndarray
 ) -> list[tuple[int, str, int, Pair]]:
-    """Terminal, its name, the row of the element's matrix, and the voltage that the current's angle is measured from."""
+    """Terminal, its name, the row of the element's matrix, and the voltage that sets the reference angle."""
     width = len(element.nodes[0])
     if element.kind == "line":
         charging = max(abs(a + b) for row in rows[:width] for a, b in zip(row[:width], row[width:], strict=True))

@@ -21,7 +21,7 @@ UNGROUNDED_RATIO = 30  # of zero- to positive-sequence impedance; effective grou
 class Topology:
     """Arrays over nodes have one more entry at the end, so that GROUND indexes them."""
 
-    def __init__(self, names: Sequence[str], volts: np.ndarray, elements: list[Element], loads: list[Load]) -> None:
+    def __init__(self, names: list[str], volts: np.ndarray, elements: list[Element], loads: list[Load]) -> None:
         self.names = names
         self.bus_of = [name.rpartition(".")[0] for name in names]
         self.number = [int(name.rpartition(".")[2]) for name in names]

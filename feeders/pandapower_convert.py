@@ -1,4 +1,4 @@
-"""Reducing a pandapower network to sources, branches, shunts, loads and fixed injections, with a note on each change."""
+"""Reducing a pandapower network to sources, branches, shunts, loads and fixed injections, noting each change."""
 
 import numpy as np
 import pandapower as pp
