@@ -38,13 +38,13 @@ class Laws:
 
     def share(self, r: np.ndarray) -> np.ndarray:
         """The share at voltages `r` (ports, S). Analytic within each band, so that `r` may be complex."""
-        z, i, p, exponent, _, v_min, v_max, *_, v_cut = self._table[:, :, None]
+        z, i, p, exponent, v_low, v_min, v_max, *_, v_cut = self._table[:, :, None]
         share = (z * r + i) * r + (p * r**exponent if exponent.any() else p)
         outside = np.nonzero((r.real <= v_min) | (r.real > v_max))
         if outside[0].size:
             share[outside] = self._outside(r[outside], outside[0])
         if v_cut.any():
-            share *= np.where(v_cut > 0, 0.5 * (1 + np.tanh(500 * (r - v_cut))), 1.0)
+            share *= np.where((v_cut > 0) & (r.real > v_low), 0.5 * (1 + np.tanh(500 * (r - v_cut))), 1.0)
         return share
 
     def slope(self, r: np.ndarray) -> np.ndarray:

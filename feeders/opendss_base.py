@@ -33,7 +33,7 @@ def solve_base(session: Session, script: Script, notes: list[str]) -> dict[str, 
     session.run(ROOM_TO_CONVERGE, "Set algorithm=normal")
     converge(session)
     before = dict(zip(session.circuit.YNodeOrder, session.voltages(), strict=False))
-    holding = [text for kind in HELD for name in elements[kind] for text in _held(session, name)]
+    holding = [text for kind in HELD for name in elements[kind] for text in held(session, name)]
     for kind in HELD:
         if elements[kind]:
             notes.append(f"{named(elements[kind])}: held at the real and reactive power of the base flow")
@@ -59,6 +59,12 @@ def converge(session: Session) -> None:
 def named(elements: list[str]) -> str:
     """Elements of one class, such as "load a, b"."""
     return f"{elements[0].partition('.')[0]} {listed(name.partition('.')[2] for name in elements)}"
+
+
+def growth(session: Session) -> float:
+    """The factor by which Set Year multiplies every load, even a fixed one."""
+    solution = session.circuit.Solution
+    return (1 + solution.pctGrowth / 100) ** (solution.Year - 1) if solution.Year else 1.0
 
 
 def legs(nodes: list[int], n_phases: int, delta: bool) -> list[Pair]:
@@ -164,8 +170,8 @@ def _freeze_controls(session: Session, elements: dict[str, list[str]], notes: li
     session.run("Set controlmode=off")
 
 
-def _held(session: Session, name: str) -> list[str]:
-    """Commands that replace a generator by constant powers, which draw the same currents in the base flow."""
+def held(session: Session, name: str) -> list[str]:
+    """Commands that replace a generator or load by constant powers, which draw the same currents in the last flow."""
     circuit = session.circuit
     delta = session.ask(name, "conn").lower() in ("delta", "ll")
     circuit.SetActiveElement(name)
@@ -184,7 +190,8 @@ def _held(session: Session, name: str) -> list[str]:
     for k in np.flatnonzero(live):
         terminal = f"{bus}.{nodes[pairs[k][0]]}.{nodes[pairs[k][1]]}"
         load = f"load.{HELD_PREFIX}{name.replace('.', '_')}_{k + 1}"
-        commands.append(constant_power(load, terminal, abs(u[k]) / 1e3, complex(u[k] * through[k].conj()) / 1e3))
+        kva = complex(u[k] * through[k].conj()) / 1e3 / growth(session)
+        commands.append(constant_power(load, terminal, abs(u[k]) / 1e3, kva))
     return commands
 
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from feeders.circuit import GROUND, Pair
 from feeders.load_laws import CONSTANT_POWER, Law
-from feeders.opendss_base import DELIVERY, HELD_PREFIX, SOURCES, legs, named, windings
+from feeders.opendss_base import DELIVERY, HELD_PREFIX, SOURCES, growth, legs, named, windings
 from feeders.opendss_session import Session, as_complex
 from feeders.wording import refuse
 
+VARIABLE, FIXED_STATUS = 0, 1
 KM_PER_UNIT = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)  # by OpenDSS's code; 0 is no unit
 
 
@@ -33,16 +34,17 @@ class Element:
 
 @dataclass(frozen=True, slots=True)
 class Load:
-    """`written_kva` is the script's kW and kvar, and `kva` is that after the load multiplier and growth."""
+    """`kva` includes the load multiplier and growth. A `held` load stands for a generator."""
 
     name: str
     legs: list[Pair]
-    written_kva: complex
     kva: complex
     leg_kv: float
     laws: tuple[Law, Law]
     held: bool
     is_open: bool
+    delta: bool
+    jumps: bool  # its law is discontinuous at the ends of its voltage band
 
 
 def read_elements(session: Session, names: dict[str, list[str]]) -> list[Element]:
@@ -71,14 +73,13 @@ def read_elements(session: Session, names: dict[str, list[str]]) -> list[Element
 def read_loads(session: Session, names: list[str], notes: list[str]) -> list[Load]:
     circuit = session.circuit
     active, given, solution = circuit.ActiveCktElement, circuit.Loads, circuit.Solution
-    load_mult, year = solution.LoadMult, solution.Year
-    growth = (1 + solution.pctGrowth / 100) ** (year - 1) if year else 1.0
+    load_mult, year, grown = solution.LoadMult, solution.Year, growth(session)
     loads, unvarying, problems = [], [], []
     for name in names:
         given.Name = name.partition(".")[2]
         nodes, n_phases, delta = (active.NodeRef - 1).tolist(), active.NumPhases, given.IsDelta
         model, status, written = int(given.Model), int(given.Status), complex(given.kW, given.kvar)
-        factor = (load_mult * growth, 1.0, growth)[status]  # variable, fixed, exempt
+        factor = grown * (load_mult if status == VARIABLE else 1.0)
         kva = complex(written.real * factor, written.imag * (1.0 if model in (6, 7) else factor))
         if year and given.Growth:
             problems.append(f"{name}: growth shapes are not supported; remove Set Year, and use Set LoadMult")
@@ -92,14 +93,20 @@ def read_loads(session: Session, names: list[str], notes: list[str]) -> list[Loa
         laws = _laws(model, given.Vminpu, given.Vmaxpu, float(session.ask(name, "vlowpu")), extra)
         if held := name.startswith(f"load.{HELD_PREFIX}"):
             laws = CONSTANT_POWER, CONSTANT_POWER
-        elif status == 1:
+        elif status == FIXED_STATUS:
             unvarying.append(name)
-        loads.append(Load(name, legs(nodes, n_phases, delta), written, kva, leg_kv, laws, held, is_open))
+        jumps = model in (3, 4, 6)
+        loads.append(Load(name, legs(nodes, n_phases, delta), kva, leg_kv, laws, held, is_open, delta, jumps))
     refuse([f"{session.label}: {problem}" for problem in problems])
-    if load_mult * growth != 1:
-        notes.append(f"the stated loads include the feeder's load multiplier and growth, {load_mult * growth:.6g}")
+    if load_mult * grown != 1:
+        notes.append(f"the stated loads include the feeder's load multiplier and growth, {load_mult * grown:.6g}")
     if unvarying:
         notes.append(f"{named(unvarying)}: status=fixed, but scaled by the load profile like any other load")
+    if jumping := [load.name for load in loads if load.jumps]:
+        notes.append(
+            f"{named(jumping)}: models 3, 4 and 6 jump at vminpu and vmaxpu, so voltages near those are not smooth in "
+            "the devices' power; widen the loads' band to avoid that"
+        )
     return loads
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from feeders.circuit import DELTA, FIXED, GROUND, Bus, Circuit, Port, Sources, incidence
 from feeders.grid import Network, Site
+from feeders.load_laws import Laws
 from feeders.opendss_base import bases_kv, named, solve_base
 from feeders.opendss_branches import branches
 from feeders.opendss_elements import Element, Load, read_elements, read_loads
@@ -40,16 +41,15 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         lacking = dict.fromkeys(topology.bus_of[node] for node in topology.nodes[base_volts == 0])
         raise InputError(f"{label}: bus {listed(lacking)}: no base voltage; give each one with SetkVBase")
 
-    to_pu = sparse.diags_array(base_volts / 1e3)  # volts squared times siemens are watts, and powers are in MW
-    admittance = sparse.csc_array(to_pu @ topology.siemens[topology.nodes][:, topology.nodes] @ to_pu)
-    buses = topology.buses(admittance, notes)
+    buses = topology.buses(topology.admittance(base_volts), notes)
+    _correct_ungrounded_bases(session, topology, buses, volts[topology.nodes], base_volts, notes)
+    admittance, base_pu = topology.admittance(base_volts), volts[topology.nodes] / base_volts
     loads = _live_loads(session, loads, topology, notes)
-    ports = _ports(loads, topology, buses, base_volts)
+    ports, in_matrix = _ports(loads, topology, buses, base_volts)
     across = incidence([port.pair for port in ports], base_volts.size)
     stand_ins = across.T @ sparse.diags_array(np.array([port.y_in_matrix for port in ports], dtype=complex)) @ across
     drive, sources = _sources(elements, topology, base_volts, notes)
     identity = sparse.eye_array(base_volts.size, format="csr")
-    scaled = [load for load in loads if not load.held]
     circuit = Circuit(
         admittance=sparse.csc_array(admittance + stand_ins),
         drive=drive,
@@ -57,11 +57,12 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         from_currents=identity,
         buses=buses,
         ports=ports,
-        n_loads=len(scaled),
+        n_loads=sum(not load.held for load in loads),
         sources=sources,
         branches=branches(elements, topology, buses, base_volts, notes),
     )
-    _note_odd_bases(buses, volts[topology.nodes] / base_volts, notes)
+    _check_loads(ports, across @ base_pu, base_pu @ (drive - admittance @ base_pu).conj(), label)
+    _note_odd_bases(buses, base_pu, notes)
     if names["fault"]:
         notes.append(f"{named(names['fault'])}: enabled, so part of every flow")
     prepared = Prepared(
@@ -69,8 +70,8 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         commands=tuple(session.record),
         conductors=tuple(topology.names[node] for node in topology.nodes),
         base_volts=base_volts,
-        loads=tuple(load.name for load in scaled),
-        written_kva=np.array([load.written_kva for load in scaled], dtype=complex),
+        loads=tuple(loads),
+        in_matrix=in_matrix,
         sources=tuple(names["vsource"]),
         spare=[session],
     )
@@ -78,6 +79,45 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
     return Network(
         "OpenDSS", ".dss", script.fingerprint, tuple(notes), sites, circuit, partial(OpenDssEngine, prepared)
     )
+
+
+def _correct_ungrounded_bases(
+    session: Session,
+    topology: Topology,
+    buses: dict[str, Bus],
+    volts: np.ndarray,
+    base_volts: np.ndarray,
+    notes: list[str],
+) -> None:
+    """CalcVoltageBases goes by node 1's voltage to ground, which on an ungrounded bus can be anything."""
+    levels = session.circuit.Settings.VoltageBases * 1e3 / 3**0.5
+    corrected = {}
+    for bus in buses.values():
+        if not bus.grounded and bus.line_to_line:
+            start, end = bus.pair(bus.line_to_line[0])
+            actual = abs(volts[start] - volts[end]) / 3**0.5
+            nearest = levels[np.abs(1 - actual / levels).argmin()]
+            misled = abs(abs(volts[start]) / actual - 1) > 0.1 and np.isclose(levels, base_volts[start]).any()
+            if misled and not np.isclose(nearest, base_volts[start]):
+                corrected[bus.name] = float(nearest)
+    if corrected:
+        notes.append(f"bus {listed(corrected)}: the base voltage is chosen by the line-to-line voltage")
+        session.run(*(f'SetkVBase bus="{name}" kvln={base / 1e3!r}' for name, base in corrected.items()))
+        for conductor, node in enumerate(topology.nodes):
+            base_volts[conductor] = corrected.get(topology.bus_of[node], base_volts[conductor])
+
+
+def _check_loads(ports: tuple[Port, ...], across_pu: np.ndarray, delivered_mva: complex, label: str) -> None:
+    """The engine is told each load's power as it was read here, so only the feeder's own flow can show a misreading."""
+    r = (np.abs(across_pu) / [port.rated_pu for port in ports])[:, None]
+    s_mva = np.array([port.s_mva for port in ports], dtype=complex)
+    drawn_mva = s_mva.real @ Laws([port.p_law for port in ports]).share(r)[:, 0]
+    drawn_mva += 1j * s_mva.imag @ Laws([port.q_law for port in ports]).share(r)[:, 0]
+    if not abs(drawn_mva - delivered_mva) <= 1e-5 + 1e-5 * np.abs(s_mva).sum():
+        raise InputError(
+            f"{label}: its loads draw {delivered_mva:.6g} MVA in OpenDSS but {drawn_mva:.6g} MVA as tdflex reads them, "
+            "so its results could not be trusted; look for a load option that docs/networks.md does not list"
+        )
 
 
 def _live_loads(session: Session, loads: list[Load], topology: Topology, notes: list[str]) -> list[Load]:
@@ -92,30 +132,35 @@ def _live_loads(session: Session, loads: list[Load], topology: Topology, notes: 
             partly.append(load.name)
     if dead:
         notes.append(f"{named(dead)}: no supply, so left out")
-        # Disabling them would remove nodes, and an open load goes on drawing power in OpenDSS.
+        # Disabling them would remove nodes, and zero power would leave some with no admittance at all.
         session.run(*(f"Edit {name} kw=1e-12 kvar=0 model=2" for name in dead))
     if partly:
         notes.append(f"{named(partly)}: some phases have no supply, so only the others draw power")
-    return live
+    return sorted(live, key=lambda load: load.held)
 
 
-def _ports(loads: list[Load], topology: Topology, buses: dict[str, Bus], base_volts: np.ndarray) -> tuple[Port, ...]:
-    ports, n_loads = [], 0
-    for load in loads:
+def _ports(
+    loads: list[Load], topology: Topology, buses: dict[str, Bus], base_volts: np.ndarray
+) -> tuple[tuple[Port, ...], frozenset[str]]:
+    """The ports, and the names of the loads that the engine's matrix needs."""
+    ports, in_matrix = [], set()
+    for number, load in enumerate(loads):
         s_mva = load.kva / 1e3 / len(load.legs)
         for start, end in load.legs:
             start, end = (end, start) if start == GROUND else (start, end)
             pair = int(topology.conductor[start]), int(topology.conductor[end])
             if start == end or pair[0] == GROUND or (end != GROUND and pair[1] == GROUND):
+                in_matrix.add(load.name)  # OpenDSS still has the dead node, and nothing else on it
                 continue
             rated_pu = 1e3 * load.leg_kv / base_volts[pair[0]]
             bus = buses.get(topology.bus_of[start])
             # Where nothing but loads sets a conductor's voltage, the matrix needs them.
             anchored = topology.fed[start] and (topology.fed[end] if end != GROUND else bus and bus.grounded)
             stand_in = 0j if anchored else s_mva.conjugate() / rated_pu**2
-            ports.append(Port(pair, s_mva, FIXED if load.held else n_loads, *load.laws, rated_pu, stand_in))
-        n_loads += not load.held
-    return tuple(ports)
+            ports.append(Port(pair, s_mva, FIXED if load.held else number, *load.laws, rated_pu, stand_in))
+            if stand_in:
+                in_matrix.add(load.name)
+    return tuple(ports), frozenset(in_matrix)
 
 
 def _sites(ports: tuple[Port, ...], buses: dict[str, Bus]) -> tuple[Site, ...]:
@@ -164,7 +209,7 @@ def _note_odd_bases(buses: dict[str, Bus], v_pu: np.ndarray, notes: list[str]) -
     for bus in buses.values():
         for leg in bus.phases if bus.grounded else bus.line_to_line:
             start, end = bus.pair(leg)
-            if not PLAUSIBLE_PU[0] < abs(v_pu[start] - v_pu[end]) / len(leg) ** 0.5 < PLAUSIBLE_PU[1]:
+            if not PLAUSIBLE_PU[0] < abs(v_pu[start] - v_pu[end]) / (1 if bus.grounded else 3**0.5) < PLAUSIBLE_PU[1]:
                 odd.append(bus.name)
     if odd:
         notes.append(

@@ -36,9 +36,9 @@ class Topology:
             for k, (start, end) in enumerate(zip(*e.nodes, strict=True))
             if GROUND not in (start, end) and e.siemens[k, len(e.nodes[0]) + k]
         ]
-        self.siemens = _stamped(elements, n)
+        self._siemens = _stamped(elements, n)
         load_legs = [leg for load in loads if load.kva and not load.is_open for leg in load.legs if GROUND not in leg]
-        coupled = np.vstack([np.transpose(self.siemens.nonzero()), np.array(load_legs, dtype=int).reshape(-1, 2)])
+        coupled = np.vstack([np.transpose(self._siemens.nonzero()), np.array(load_legs, dtype=int).reshape(-1, 2)])
         self.coupled = _reached(n, coupled, self._source_nodes)
         windings = [node for e in elements if e.kind in FEEDING for node in _wired(e)]
         self.fed = _reached(n, self._wires, windings) & self.coupled
@@ -47,8 +47,13 @@ class Topology:
         self.conductor = np.where(self.coupled, np.cumsum(self.coupled) - 1, GROUND)
         self._returns = {node for load in loads for leg in load.legs for node in leg}
 
+    def admittance(self, base_volts: np.ndarray) -> sparse.csc_array:
+        """The network without its loads, over conductors, in MW at one per unit."""
+        kilovolts = sparse.diags_array(base_volts / 1e3)
+        return sparse.csc_array(kilovolts @ self._siemens[self.nodes][:, self.nodes] @ kilovolts)
+
     def buses(self, admittance: sparse.csc_array, notes: list[str]) -> dict[str, Bus]:
-        """The live buses. `admittance` is over conductors, per unit, and has no loads in it."""
+        """The live buses."""
         nodes_at = defaultdict(list)
         for node in sorted(range(len(self.names)), key=lambda node: self.number[node]):
             nodes_at[self.bus_of[node]].append(node)
