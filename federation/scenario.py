@@ -119,6 +119,10 @@ class Time(_Section):
         """The length of a period."""
         return self.step_minutes / 60
 
+    def windows(self, first: int = 0) -> list[range]:
+        """The steps that each window commits, from step `first` on."""
+        return [range(step, min(step + self.commit, self.steps)) for step in range(first, self.steps, self.commit)]
+
     def stamps(self, count: int) -> list[datetime]:
         """When each of the first `count` periods starts, by the local clock."""
         step = timedelta(minutes=self.step_minutes)
@@ -248,6 +252,7 @@ class Scenario(_Section):
     offer: OfferSettings = OfferSettings()
     baselines: bool = False
     external: tuple[Text, ...] = ()
+    observers: Whole = Field(default=0, ge=0, le=MAX_FEEDERS)
 
     @field_validator("feeders", mode="before")
     @classmethod

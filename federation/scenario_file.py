@@ -19,6 +19,9 @@ from flexcore.errors import InputError
 
 MAX_SCENARIO_MB = 20
 
+Source = str | Path | Mapping[str, Any]
+Overrides = Sequence[str] | Mapping[str, Any]
+
 _SECTIONS = ("time", "transmission", "feeders", "uncertainty", "offer", "external")
 # The keys that hold a path, each with the words that it takes instead.
 _PATH_KEYS = {"network": (), "load_profile": ("builtin", "flat"), "devices": (), "profiles": ("builtin", "none")}
@@ -29,15 +32,14 @@ def bundled_scenarios() -> list[str]:
     return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
 
 
-def load_scenario(
-    source: str | Path | Mapping[str, Any], overrides: Sequence[str] | Mapping[str, Any] = ()
-) -> Scenario:
+def load_scenario(source: Source, overrides: Overrides = ()) -> Scenario:
     """Paths come back absolute: from the file's folder, or from the working directory for overrides and mappings."""
     if isinstance(source, Mapping):
         name, folder, document = "scenario", Path.cwd(), Document(source)
     else:
         path = _locate(source)
-        name, folder = str(path), path.absolute().parent
+        bundled = path.parent == Path(str(resources.files("scenarios"))) and str(source) == path.stem
+        name, folder = (path.stem, Path.cwd()) if bundled else (str(path), path.absolute().parent)
         document = parse_yaml(read_text(path, MAX_SCENARIO_MB), name)
     if not isinstance(document.data, Mapping):
         raise InputError(f"{name}: not a scenario; it needs keys, at least transmission: {{network: ...}}")

@@ -1,3 +1,18 @@
-"""Mathematics on arrays: devices, problems, offers, policies and solvers."""
+"""The mathematics, on arrays: problems, offers, policies and solvers."""
 
-__all__: list[str] = []
+from flexcore.errors import EmptyRegionError, InputError, SolverError, TdflexError
+from flexcore.files import make_problem, read_problem, write_offer
+from flexcore.offer import Offer
+from flexcore.solve import Solver
+
+__all__ = [
+    "EmptyRegionError",
+    "InputError",
+    "Offer",
+    "Solver",
+    "SolverError",
+    "TdflexError",
+    "make_problem",
+    "read_problem",
+    "write_offer",
+]

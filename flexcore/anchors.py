@@ -1,49 +1,96 @@
 """The hull offer: an ellipsoid joined with anchor trajectories that are worth dispatching."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import clarabel
 import numpy as np
+import scipy.sparse as sp
 
-from flexcore.errors import EmptyRegionError
+from flexcore.cones import ConicSet, minimise, solved
 from flexcore.nominal import Schedules
 from flexcore.offer import Offer
 from flexcore.policies import Policy
-from flexcore.regions import Hull
+from flexcore.problem import Problem
+from flexcore.regions import Hull, Region
 
 
-def price_scenarios(prices: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The known prices (T,), then variations of them, in mirrored pairs from slight to large."""
-    T = len(prices)
-    level = max(float(np.abs(prices).mean()), 1e-9)
-    pairs = count // 2
-    noise = rng.normal(size=(pairs, T)) * np.geomspace(0.002, 0.3, pairs)[:, None] * level
-    return prices + np.vstack([np.zeros(T), np.stack([noise, -noise], axis=1).reshape(-1, T)])[:count]
+def point_offer(problem: Problem, gamma: np.ndarray, L: np.ndarray | None = None) -> Offer:
+    """The single trajectory of the set-points gamma + L zeta. It is not certified."""
+    N, T = problem.N, problem.T
+    policy = Policy(np.zeros((N, T)), np.zeros((N, problem.K * T)) if L is None else L, gamma)
+    return Offer(problem, Region(np.zeros((T, T)), problem.D @ gamma + problem.b), policy)
 
 
-def with_anchors(offer: Offer, scenarios: np.ndarray, worth: np.ndarray | None, usual: np.ndarray | None) -> Offer:
-    """The hull of an affine ellipsoid and the best response to each row of `scenarios` (A, T).
+def schedule_set(schedules: Schedules) -> ConicSet:
+    """The trajectories that keep the rows enforced so far, over the scaled set-points."""
+    scaled, problem = schedules.scaled, schedules.problem
+    (A, h), (low, high) = schedules.inequalities(), schedules.limits(scaled.bounds)
+    A, h = sp.vstack([A, scaled.bounds.A, -scaled.bounds.A], format="csr"), np.concatenate([h, high, -low])
+    G, finite = problem.D[:, scaled.free] * scaled.scale, np.isfinite(h)
+    return ConicSet(sp.csr_array(G), problem.D @ scaled.centre + problem.b, A[finite], h[finite], int(finite.sum()))
 
-    `worth` (N,) is what a unit of each control adds to the value left at the window's end. `usual` (N,) is the
-    uncoordinated schedule, an anchor too if it is feasible. Anchors share the ellipsoid's L, so each is robust and
-    causal, and any mix of them is delivered by the same mix of set-points.
+
+def best_response(schedules: Schedules, prices: np.ndarray, slope: float, assumed: np.ndarray) -> Offer | None:
+    """The cheapest trajectory if each period's price is prices + slope (p0 - assumed); None if none is certified."""
+    size = max(float(schedules.scaled.reach.max()), 1e-12)
+    while True:
+        allowed, T = schedule_set(schedules), len(prices)
+        count = allowed.G.shape[1]
+        # The variables are the set-points, and p0 less its middle, in units of `size`.
+        A = sp.block_array([[allowed.G / size, -sp.eye_array(T)], [allowed.A, None]])
+        pull = prices + slope * (allowed.g - assumed)
+        level = max(float(np.abs(pull).max()), 1e-12)
+        P = sp.diags_array(np.append(np.zeros(count), np.full(T, slope * size / level)))
+        cones = [clarabel.ZeroConeT(T), *allowed.cones]
+        solution = minimise(P, np.append(np.zeros(count), pull / level), A, np.append(np.zeros(T), allowed.h), cones)
+        if not solved(solution):
+            return None
+        offer = schedules.offer(np.array(solution.x[:count]))
+        if not schedules.enforce(offer):
+            return offer if _holds(offer) else None
+
+
+def price_outlooks(prices: np.ndarray, size: float, count: int, seed: int) -> Iterator[tuple[np.ndarray, float]]:
+    """Prices (T,) and slopes to respond to, for a feeder whose power ranges over about `size`.
+
+    The feeder's own dispatch moves prices by an amount that it does not know, so half the outlooks try slopes from
+    none to steep. The others vary the prices, in mirrored pairs from slight to large.
     """
-    problem, policy = offer.problem, offer.policy
-    schedules, found = Schedules(problem, policy.L), []
-    if usual is not None:
-        point = Offer(problem, offer.region, Policy(0 * policy.P, policy.L, usual))
-        found += [usual] if (point.excess <= point.rounding).all() else []
-    for prices in scenarios[: len(scenarios) - len(found)]:
-        try:
-            best = schedules.cheapest(prices, None if worth is None else -worth)
-        except EmptyRegionError:  # a region of one point has no room for the margin that anchors keep
-            break
-        if best is not None and (best.excess <= best.rounding).all():
-            found.append(best.policy.gamma)
-    gammas = np.array(found or [policy.gamma])
-    anchors = (problem.D @ gammas.T).T + problem.b
-    distinct = np.sort(
-        np.unique(np.round(anchors / np.abs(anchors).max(initial=1e-12), 7), axis=0, return_index=True)[1]
-    )
+    level, rng, pairs = max(float(np.abs(prices).mean()), 1e-9), np.random.default_rng(seed), count // 4
+    for share in np.append(0, np.geomspace(0.003, 0.5, count - 2 * pairs - 1)):
+        yield prices, share * level / size
+    for share in np.geomspace(0.01, 0.2, pairs):
+        noise = share * level * rng.normal(size=len(prices))
+        yield prices + noise, share * level / size
+        yield prices - noise, share * level / size
+
+
+def find_anchors(
+    problem: Problem, L: np.ndarray, prices: np.ndarray, assumed: np.ndarray, usual: np.ndarray, count: int
+) -> list[Offer]:
+    """Up to `count` certified trajectories: the `usual` set-points if they are feasible, and best responses.
+
+    `prices` are those that hold if the feeder draws `assumed`. All share `L`, so each is as robust and causal as it.
+    """
+    found = [offer for offer in [point_offer(problem, usual, L)] if count > 1 and _holds(offer)]
+    schedules = Schedules(problem, L)
+    if size := float(schedules.scaled.reach.max()):
+        outlooks = price_outlooks(prices, size, count - len(found), seed=0)
+        found += filter(None, (best_response(schedules, *outlook, assumed) for outlook in outlooks))
+    return found
+
+
+def with_anchors(offer: Offer, anchors: Sequence[Offer]) -> Offer:
+    """The hull of an affine ellipsoid and anchors with its L. Any mix is delivered by the same mix of set-points."""
+    policy = offer.policy
+    gammas = np.array([anchor.policy.gamma for anchor in anchors] or [policy.gamma])
+    points = (offer.problem.D @ gammas.T).T + offer.problem.b
+    distinct = np.sort(np.unique(np.round(points / np.abs(points).max(initial=1e-12), 6), axis=0, return_index=True)[1])
     P = np.hstack([policy.P, (gammas[distinct] - policy.gamma).T])
-    hull = Hull(offer.region.E, offer.region.e, anchors[distinct])
+    hull = Hull(offer.region.E, offer.region.e, points[distinct])
     return replace(offer, region=hull, policy=Policy(P, policy.L, policy.gamma))
+
+
+def _holds(offer: Offer) -> bool:
+    return bool((offer.excess <= offer.rounding).all())

@@ -39,6 +39,7 @@ class Device(BaseModel):
 
     injects: ClassVar[float] = 1.0  # MW into the grid for each MW of set-point
     state_name: ClassVar[str] = ""
+    state_saturates: ClassVar[bool] = False  # a battery cannot pass its limits, whereas a room can get too warm
 
     name: str = Field(min_length=1)
     kind: str
@@ -88,6 +89,7 @@ class PV(Device):
 
 class Storage(Device):
     state_name: ClassVar[str] = "energy"
+    state_saturates: ClassVar[bool] = True
 
     kind: Literal["storage"] = "storage"
     energy_kwh: float = Field(gt=0)

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -20,3 +21,11 @@ def shared():
 def one_thread():
     with threadpool_limits(1):
         yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.skipped and os.environ.get("TDFLEX_NO_SKIPS") and not item.get_closest_marker("privileged"):
+        report.outcome = "failed"
+    return report

@@ -1,0 +1,108 @@
+"""One window's linear model of a feeder, as a flexibility problem."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import aslinearoperator
+
+from agents.model import FeederModel
+from feeders.grid import Flows
+from flexcore.errors import TdflexError
+from flexcore.fleet_rows import FleetRows, NetworkPeriod
+from flexcore.problem import Problem
+from flexcore.uncertainty import LOAD_CLASSES
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """The rows are each node's voltage and, if loading is limited, each branch's real current, less `constant`.
+
+    A branch's real current may reach `capacity_pu`: what its limit leaves beside the reactive current.
+    """
+
+    rows: NetworkPeriod
+    constant: np.ndarray
+    loading_pu: np.ndarray
+    capacity_pu: np.ndarray
+
+    def values(self, flows: Flows) -> np.ndarray:
+        """The rows (S, m) in AC. Each is within its limits exactly when the voltage or the loading is."""
+        current = flows.current_pu[:, : len(self.capacity_pu)]
+        used = np.abs(current.real) + self.capacity_pu - _capacity(self.loading_pu, current)
+        return np.hstack([flows.v_pu, np.copysign(np.maximum(used, 0), current.real)]) - self.constant
+
+
+def linearise(model: FeederModel, step: int, p_mw: np.ndarray, zeta: np.ndarray | None = None) -> Period:
+    """One period's Taylor model at these set-points and this load error."""
+    K, limits, currents = len(LOAD_CLASSES), model.limits(step), model.max_loading_percent is not None
+    zeta = np.zeros(K) if zeta is None else zeta
+    directions = (model.delta * np.diag(model.profiles.load[step]))[model.load_class]
+    linear = model.grid.linearise(model.load_scale(step, zeta), p_mw * model.injects, directions, currents=currents)
+    W: Any = linear.per_mw
+    W = W * model.injects if isinstance(W, np.ndarray) else W @ aslinearoperator(diags_array(model.injects))
+    monitored = slice(None if currents else 0)
+    current, loading_pu = linear.at.current_pu[0, monitored], limits.loading_pu[monitored]
+    capacity_pu = np.maximum(_capacity(loading_pu, current), 0)
+    constant = np.append(linear.at.v_pu[0], current.real) - W @ p_mw - linear.per_direction @ zeta
+    lower, upper = np.append(limits.v_low_pu, -capacity_pu), np.append(limits.v_high_pu, capacity_pu)
+    D, B = linear.p0_per_mw * model.injects, linear.p0_per_direction
+    b = float(linear.at.p0_mw[0] - D @ p_mw - B @ zeta)
+    rows = NetworkPeriod(W, linear.per_direction, lower - constant, upper - constant, D, B, b)
+    return Period(rows, constant, loading_pu, capacity_pu)
+
+
+def _capacity(loading_pu: np.ndarray, current: np.ndarray) -> np.ndarray:
+    """Negative where the reactive current alone is too much."""
+    square = loading_pu**2 - current.imag**2
+    return np.sign(square) * np.sqrt(np.abs(square))
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The periods from `step` on, for devices that start in given states."""
+
+    model: FeederModel
+    step: int
+    fleet: FleetRows
+    periods: tuple[Period, ...]
+
+    @classmethod
+    def of(cls, model: FeederModel, step: int, states: np.ndarray, horizon: int, centred: bool) -> "Window":
+        """Linearised with the devices off or, if `centred`, in the middle of their ranges, where offers tend to be."""
+        weather = model.weather(step, model.periods(step, horizon))
+        middle = np.array([np.mean(device.power_range(weather), axis=0) for device in model.devices]).T
+        return cls(model, step, FleetRows.of(model.devices, states, weather), ()).about(middle * centred)
+
+    def about(self, p_mw: np.ndarray) -> "Window":
+        """Linearised at these set-points (T, devices), or with the devices off where AC has no solution there."""
+        periods = []
+        for step, p in enumerate(p_mw, self.step):
+            try:
+                periods.append(linearise(self.model, step, p))
+            except TdflexError:
+                periods.append(linearise(self.model, step, 0 * p))
+        return replace(self, periods=tuple(periods))
+
+    @property
+    def T(self) -> int:
+        return len(self.periods)
+
+    def problem(self, margins: np.ndarray | None = None) -> Problem:
+        """With each network row's lower and upper limit drawn in by `margins` (T, 2, m)."""
+        grid, rows = self.model.grid, [period.rows for period in self.periods]
+        if margins is not None:
+            rows = [replace(r, lower=r.lower + m[0], upper=r.upper - m[1]) for r, m in zip(rows, margins, strict=True)]
+        names = [*(f"the voltage at {node}" for node in grid.nodes), *(f"the loading of {b}" for b in grid.branches)]
+        return self.fleet.problem(rows, names[: len(rows[0].lower)])
+
+    def by_period(self, controls: np.ndarray) -> np.ndarray:
+        """Controls (..., N) as set-points (..., T, devices), without the substation's tolerance."""
+        count = len(self.model.devices)
+        return controls[..., : count * self.T].reshape(*controls.shape[:-1], count, self.T).swapaxes(-1, -2)
+
+    def losses(self, t: int, p_mw: np.ndarray) -> np.ndarray:
+        """By how much AC substation power exceeds the linear model's, for set-points (S, devices) in period t."""
+        rows = self.periods[t].rows
+        return np.nan_to_num(self.model.flows(self.step + t, p_mw).p0_mw - p_mw @ rows.D - rows.b)

@@ -1,0 +1,84 @@
+"""The processes that a supervisor starts: the broker and the federates. Each ends when its supervisor does."""
+
+import ctypes
+import json
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+EVENT = "@tdflex "  # starts the lines of output that are for the supervisor, not the log
+
+
+def tell(**event: Any) -> None:
+    sys.stdout.write(f"\n{EVENT}{json.dumps(event)}\n")
+    sys.stdout.flush()
+
+
+class _Forward(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"{time.strftime('%H:%M:%S')} {record.getMessage()}", flush=True)
+        if record.levelno >= logging.WARNING:
+            tell(warning=record.getMessage())
+
+
+def _end_with_parent(last_words: Callable[[], None] = lambda: None) -> None:
+    """Standard input is a pipe that only the supervisor holds, so it closes when that ends, however it does."""
+
+    def watch() -> None:
+        os.read(0, 1)
+        try:
+            last_words()
+        finally:
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _broker(arguments: list[str]) -> None:
+    import helics as h
+
+    broker = h.helicsCreateBroker("zmq", "broker", " ".join(arguments))
+
+    def warn_the_rest() -> None:  # external federates have no other way to learn of it
+        h.helicsBrokerGlobalError(broker, -29, b"the tdflex run has stopped")
+        time.sleep(0.3)
+
+    _end_with_parent(warn_the_rest)
+    h.helicsBrokerWaitForDisconnect(broker, -1)
+
+
+def _federate(name: str, folder: str, broker: str, first_step: int, join_seconds: float) -> None:
+    _end_with_parent()
+    if sys.platform == "linux":  # a thread cannot act while native code holds the interpreter's lock
+        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
+    from federation.addresses import Address
+    from federation.federate import serve
+    from federation.run_folder import RunFolder
+
+    logging.getLogger("tdflex").addHandler(_Forward())
+    logging.getLogger("tdflex").setLevel(logging.INFO)
+    run = RunFolder(folder)
+    serve(run.scenario(), name, Address.parse(broker), join_seconds, run, first_step, lambda done: tell(steps=done))
+
+
+def main() -> None:
+    name, settings = sys.argv[1], json.loads(sys.argv[2])
+    try:
+        _broker(**settings) if name == "broker" else _federate(name, **settings)
+    except Exception as error:
+        traceback.print_exc()
+        known = hasattr(error, "exit_status")
+        tell(error=str(error) if known else f"{type(error).__name__}: {error}", echo=getattr(error, "echo", False))
+        os._exit(1)  # HELICS's own clean-up would wait for the others
+    sys.stdout.flush()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+"""Writing files so that a crash or a full disk never leaves half of one."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from flexcore.errors import TdflexError
+
+
+def write_whole(path: Path, content: str | bytes, private: bool = False) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.touch(0o600 if private else 0o666)
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise _cannot_write(path, error) from None
+
+
+def append_whole(path: Path, text: str) -> None:
+    size = None
+    try:
+        size = path.stat().st_size
+        with path.open("ab") as file:
+            file.write(text.encode())
+    except OSError as error:
+        if size is not None:
+            with suppress(OSError):
+                os.truncate(path, size)
+        raise _cannot_write(path, error) from None
+
+
+def _cannot_write(path: Path, error: OSError) -> TdflexError:
+    return TdflexError(f"{path}: cannot be written ({error.strerror or error}); free some space, or check the folder")

@@ -1,0 +1,3 @@
+from tdflex.cli import main
+
+main()
