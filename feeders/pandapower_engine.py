@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE, VA, VM
 
 from feeders.circuit import DELTA, WYE
@@ -17,6 +18,7 @@ LOAD_TABLES = ("load", "asymmetric_load")
 ZIP_COLUMNS = ["const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"]
 PHASE_P = [f"p_{phase}_mw" for phase in WYE]
 PHASE_Q = [f"q_{phase}_mvar" for phase in WYE]
+TIE_PU = 1e-6  # on 1 MVA
 
 
 @dataclass(frozen=True)
@@ -80,16 +82,12 @@ class PandapowerEngine:
         self._scaling = {table: net[table].scaling.loc[rows].to_numpy() for table, rows in prepared.loads.items()}
         self._q_per_p = np.array([connection.q_per_p for connection, _ in hookups])[:, None]
         self._shares = np.zeros((len(hookups), 3)) if prepared.unbalanced else np.ones((len(hookups), 1))
-        self._devices = []
-        with quiet():
-            for shares, (connection, bus) in zip(self._shares, hookups, strict=True):
-                if prepared.unbalanced:
-                    legs = bus.legs(connection.phase)
-                    kind, order = ("wye", WYE) if legs[0] in WYE else ("delta", DELTA)  # delta's a, b, c are ab, bc, ca
-                    shares[[order.index(leg) for leg in legs]] = 1 / len(legs)
-                    self._devices.append(pp.create_asymmetric_sgen(net, int(bus.name), name=connection.name, type=kind))
-                else:
-                    self._devices.append(pp.create_sgen(net, int(bus.name), 0.0, name=connection.name, type="wye"))
+        kinds = ["wye"] * len(hookups)
+        for number, (connection, bus) in enumerate(hookups if prepared.unbalanced else ()):
+            legs = bus.legs(connection.phase)
+            kinds[number], order = ("wye", WYE) if legs[0] in WYE else ("delta", DELTA)  # a, b, c mean ab, bc, ca
+            self._shares[number, [order.index(leg) for leg in legs]] = 1 / len(legs)
+        self._devices = _add_generators(net, prepared.unbalanced, hookups, kinds) if hookups else []
 
     def solve(self, load_scale: np.ndarray, injection_mw: np.ndarray) -> tuple[np.ndarray, float] | None:
         net, prepared = self._net, self._prepared
@@ -113,6 +111,8 @@ class PandapowerEngine:
         self.solve(load_scale, injection_mw)  # settles the ZIP loads
         snapshot = copy.deepcopy(self._net)
         with quiet():
+            if self._prepared.unbalanced:
+                _move_off_sources(snapshot, self._prepared.source_buses)
             for mode in ("pf", "pf_3ph"):
                 pp.reset_results(snapshot, mode)
             path.write_text(pp.to_json(snapshot), encoding="utf-8")
@@ -137,3 +137,27 @@ class PandapowerEngine:
             p_mw = rows[PHASE_P].sum(axis=1) if table.startswith("asymmetric") else rows.p_mw
             total_mw += sign * (p_mw * rows.scaling).sum()
         return total_mw
+
+
+def _move_off_sources(net: pp.pandapowerNet, source_buses: frozenset[int]) -> None:
+    """Put what is on a source's bus behind a negligible reactance, so that runpp_3ph counts its power."""
+    tables = [net[table] for table in (*LOAD_TABLES, "sgen", "asymmetric_sgen")]
+    for bus in sorted(source_buses):
+        if any(rows.bus.eq(bus).any() for rows in tables):
+            beside = int(pp.create_bus(net, net.bus.vn_kv[bus], name=f"loads and devices of bus {bus}"))
+            no_shunts = dict.fromkeys(("gf0_pu", "bf0_pu", "gt0_pu", "bt0_pu"), 0.0)
+            pp.create_impedance(net, bus, beside, 0, TIE_PU, 1.0, rft0_pu=0, xft0_pu=TIE_PU, **no_shunts)
+            for rows in tables:
+                rows.loc[rows.bus.eq(bus), "bus"] = beside
+
+
+def _add_generators(net: pp.pandapowerNet, unbalanced: bool, hookups: Sequence[Hookup], kinds: list[str]) -> list[int]:
+    """Copies of one new row, because pandapower takes milliseconds to create each."""
+    table, create = ("asymmetric_sgen", pp.create_asymmetric_sgen) if unbalanced else ("sgen", pp.create_sgen)
+    buses = np.array([int(bus.name) for _, bus in hookups])
+    with quiet():
+        first = int(create(net, buses[0], 0.0))
+    rows = net[table].loc[[first] * len(hookups)].set_axis(range(first, first + len(hookups)))
+    rows = rows.assign(bus=buses, name=[connection.name for connection, _ in hookups], type=kinds)
+    net[table] = pd.concat([net[table].drop(first), rows.astype(net[table].dtypes)])
+    return list(rows.index)

@@ -32,6 +32,7 @@ DEFAULTS: dict[str, dict[str, float | tuple[float, str]]] = {
 GROUPS = {"dyn": "Dyn", "ynyn": "YNyn", "yzn": "Yzn", "yyn": "Dyn", "dzn": "Dyn", "ynd": "Yd", "yny": "Yy"}
 GROUPS |= {group.lower(): group for group in ("Yy", "Yd", "Dy", "Dd")}
 ANCHOR_MVAR = 1e-7
+SWITCH_RX = 2.0  # runpp's default
 
 
 def prepare_sequences(net: pp.pandapowerNet, label: str, notes: list[str]) -> set[int]:
@@ -41,17 +42,41 @@ def prepare_sequences(net: pp.pandapowerNet, label: str, notes: list[str]) -> se
             f"{label}: trafo3w {listed(three_winding.index)}: runpp_3ph has no three-winding transformers; "
             "use phases: balanced, or replace each with two-winding ones"
         )
+    _replace_switch_impedances(net, notes)
     _fill_defaults(net, notes)
     _set_vector_groups(net, label, notes)
     _hold_source_shunts(net, notes)
     ungrounded = _anchor_ungrounded(net, notes)
     _set_connections(net, ungrounded, label, notes)
+    _open_dangling_lines(net)
     net["trafo3w"] = net.trafo3w.iloc[:0]
     net["switch"] = net.switch[net.switch.et != "t3"]
     # runpp_3ph stops at a fixed share of this base, too early on a large one. Only its Yzn model depends on the base.
     if not len(net.trafo) or not in_service(net.trafo).vector_group.eq("Yzn").any():
         net["sn_mva"] = 1.0
     return ungrounded
+
+
+def _replace_switch_impedances(net: pp.pandapowerNet, notes: list[str]) -> None:
+    """runpp_3ph gives a bus-bus switch a third of its z_ohm."""
+    switches = net.switch[net.switch.et.eq("b") & net.switch.closed & net.switch.z_ohm.gt(0)]
+    if len(switches):
+        notes.append(f"switch {listed(switches.index)}: has z_ohm, so taken as an impedance")
+    for switch in switches.itertuples():
+        x_pu = switch.z_ohm / net.bus.vn_kv[switch.bus] ** 2 / np.hypot(SWITCH_RX, 1)
+        pp.create_impedance(net, switch.bus, switch.element, SWITCH_RX * x_pu, x_pu, 1.0, name=f"switch {switch.Index}")
+    net["switch"] = net.switch.drop(switches.index)
+
+
+def _open_dangling_lines(net: pp.pandapowerNet) -> None:
+    """A line to a bus that is out of service makes runpp_3ph return NaN, and an open switch says the same thing."""
+    for end, other in (("from_bus", "to_bus"), ("to_bus", "from_bus")):
+        lines, idle = in_service(net.line), net.bus.index[~net.bus.in_service]
+        for index, bus in lines[end][lines[end].isin(idle) & ~lines[other].isin(idle)].items():
+            net.line.loc[index, end] = stub = pp.create_bus(net, net.bus.vn_kv[bus], name=f"end of line {index}")
+            own = net.switch.et.eq("l") & net.switch.element.eq(index) & net.switch.bus.eq(bus)
+            net["switch"] = net.switch[~own].copy()
+            pp.create_switch(net, stub, index, "l", closed=False)
 
 
 def _fill_defaults(net: pp.pandapowerNet, notes: list[str]) -> None:
