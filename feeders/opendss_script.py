@@ -146,7 +146,7 @@ class Script:
         texts, loads_table = [], False
         for token in tokens:
             owner, _, name = token.name.rpartition(".")
-            if owner:
+            if owner and token is tokens[0]:
                 texts.append(f"Edit {owner}")
                 token = Token(name, token.value, token.text[len(owner) + 1 :])
             if _abbreviates(name, "usermodel", "shaftmodel", "dynadll") and token.value.lower() not in ("", "none"):
