@@ -13,7 +13,7 @@ from flexcore.problem import ROUNDING, Problem, row_max, tidy
 from flexcore.regions import Box, Region
 from flexcore.uncertainty import unit
 
-ROWS_PER_PERIOD = 6
+ROWS_PER_PERIOD = 10
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,6 +52,7 @@ class Iteration:
         self.V = np.vstack([self.V, np.zeros((len(rows), self.V.shape[1]), dtype=self.dtype)])
         self.weight = np.append(self.weight, np.broadcast_to(weight, len(rows)))
         self.threshold = np.append(self.threshold, np.zeros(len(rows), dtype=self.dtype))
+        self.spread = np.ones(len(self.V))  # each row's own multiple of `margin`
         self.scratch = np.empty((3, *self.V.shape), dtype=self.dtype)
 
     def norms(self, Y: np.ndarray) -> np.ndarray:
@@ -59,20 +60,15 @@ class Iteration:
         squares = np.square(Y, out=self.scratch[0]) if Y.dtype == self.dtype else np.square(Y)
         return np.sqrt(self.member @ squares.T) * self.known
 
-    def kept(self, passes: int = 2) -> np.ndarray:
+    def kept(self) -> np.ndarray:
         """The share (groups, rows) of each group of V that its projection keeps."""
-        norms, radius = self.norms(self.V), self.radius * self.dtype(1 - self.margin)
-        # Newton's method for the soft threshold, from the last one: as a rule it is exact at once.
-        threshold = np.minimum(self.threshold, norms.max(axis=0))
-        for _ in range(passes):
-            above = (norms >= threshold).astype(self.dtype)
-            threshold = np.maximum((np.einsum("gi,gi->i", above, norms) - radius) / np.maximum(above.sum(axis=0), 1), 0)
-        self.threshold = threshold
-        return np.maximum(norms - threshold, 0) / (norms + self.dtype(1e-30))
+        norms, radius = self.norms(self.V), self.radius * (1 - self.margin * self.spread).astype(self.dtype)
+        self.threshold = soft_threshold(norms, radius, self.threshold)
+        return np.maximum(norms - self.threshold, 0) / (norms + self.dtype(1e-30))
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows' values Z and dual variables."""
-        Z = self.V * (self.kept(6).T @ self.member)
+        Z = self.V * (self.kept().T @ self.member)
         return Z, (self.V - Z) * self.weight.astype(self.dtype)[:, None]
 
     def refactor(self, Z: np.ndarray, duals: np.ndarray, weight: np.ndarray) -> None:
@@ -138,3 +134,24 @@ class Iteration:
         with np.errstate(divide="ignore"):
             log_det = np.log(np.maximum(M.diagonal()[:r], 0)).sum() if self.box else np.linalg.slogdet(M[:, :r])[1]
         return float(r * np.log(max(sigma, 1e-9 * shares.sum()) / r) - log_det), shares
+
+
+def soft_threshold(norms: np.ndarray, radius: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """For each column of `norms`, the least cut from every entry that leaves a sum within its `radius`.
+
+    Newton's method, which is exact once the entries above the cut stay the same: from a good `guess`, at once. It
+    must not stop sooner, for over many periods an inexact projection keeps the iterations from converging.
+    """
+    threshold, rows = np.empty_like(guess), np.arange(len(guess))
+    above = norms > guess
+    count = above.sum(axis=0, dtype=norms.dtype)
+    for passes in range(len(norms) + 2):
+        cut = np.maximum((np.einsum("gi,gi->i", above, norms) - radius) / np.maximum(count, 1), 0)
+        threshold[rows], above = cut, norms > cut
+        before, count = count, above.sum(axis=0, dtype=norms.dtype)
+        moved = np.flatnonzero(count < before if passes else count != before)  # after one pass, the cut only rises
+        moved = moved[count[moved] > 0]
+        if not len(moved):
+            break
+        rows, norms, above, count, radius = rows[moved], norms[:, moved], above[:, moved], count[moved], radius[moved]
+    return threshold

@@ -15,6 +15,8 @@ from flexcore.solvers.warm import WarmStart
 
 CHECK_EVERY = 10
 NETWORK_PRIOR = 0.1  # a first guess at the price of a row that couples devices
+NETWORK_WEIGHT = 4.0  # a pull on such a row spreads over many controls, so it must be far stiffer than their bounds
+MAX_BOOST = 30.0
 MARGIN_SHARE = 0.5  # of the allowed gap, spent on solving inside the limits
 
 
@@ -55,19 +57,24 @@ class Splitting:
         A = abs(rows.A)
         self.prior = layout.by_slot((A @ share) / np.maximum(A.sum(axis=1), 1e-12), 1.0)
         self.prior[layout.own_rows :] = NETWORK_PRIOR
-        self.price = self.prior.copy()
+        self.price, self.boost = self.prior.copy(), np.ones(len(self.prior))
         Z, duals = np.zeros((2, *state.V.shape), dtype=state.dtype)
         if warm is not None:
             warm.restore(state, Z, duals, self.price)
             self._set_margin(self.price)
-        state.refactor(Z, duals, self._weights())
+        self._reweight(Z, duals)
 
-    def _weights(self) -> np.ndarray:
-        """In proportion to each row's price, so that no unit or device size matters; stiffer as the region thins."""
-        state = self.state
-        thinness = max(1.0, MARGIN_SHARE * self.allowed_gap / state.margin / state.rank / 4)
-        weights = 2 * np.sqrt(state.rank * thinness) * (self.price + 0.3 * thinness * self.prior)
-        return weights * np.where(state.radius == 0, 10, 1)
+    def _reweight(self, Z: np.ndarray, duals: np.ndarray) -> None:
+        """Weights follow each row's price, so that no unit or device size matters; stiffer as the region thins."""
+        state, network = self.state, slice(self.state.layout.own_rows, None)
+        thinness = np.clip(MARGIN_SHARE * self.allowed_gap / state.margin / state.rank / 4, 1, 10)
+        weights = self.price + 0.3 * thinness * self.prior
+        # Cheap rows settle last, and can have more of the margin at little cost.
+        spread, costs = weights**-0.5, self.price * state.radius
+        state.spread = np.clip(spread * costs.sum() / max(costs @ spread, 1e-30), 0.1, 10)
+        weights[network] = NETWORK_WEIGHT * (np.sqrt(self.price[network]) + 0.05 * thinness * self.prior[network])
+        weights *= 1.4 * np.sqrt(state.rank * thinness) * self.boost * np.where(state.radius == 0, 10, 1)
+        state.refactor(Z, duals, weights)
 
     def _set_margin(self, prices: np.ndarray) -> None:
         # The prices say what each unit of margin costs in log det.
@@ -85,12 +92,7 @@ class Splitting:
             if not review and shrink < 1 - self.allowed_gap / state.rank:
                 continue
             Z, duals = state.split()
-            upper, shares = state.bound(duals)
-            if upper == -np.inf:
-                shares = shares[state.layout.row_slot]
-                order = np.argsort(-shares)
-                raise EmptyRegionError(rows=tuple(state.layout.rows.index[order[shares[order] > 0.02 * shares.max()]]))
-            self.upper = min(self.upper, upper)
+            self.upper = min(self.upper, self._bound(duals))
             close = self.upper - lower <= self.allowed_gap
             if not (close or review):
                 continue
@@ -103,11 +105,21 @@ class Splitting:
                 self._retune(Z, duals, broken)
         raise SolverError(f"it had not converged after {max_iterations} iterations")
 
+    def _bound(self, duals: np.ndarray) -> float:
+        upper, shares = self.state.bound(duals)
+        if upper == -np.inf:
+            layout = self.state.layout
+            shares = shares[layout.row_slot]
+            order = np.argsort(-shares)
+            raise EmptyRegionError(rows=tuple(layout.rows.index[order[shares[order] > 0.02 * shares.max()]]))
+        return upper
+
     def _estimate(self) -> tuple[float, float]:
         """From the enforced rows alone: by how much P must shrink to be feasible, and the log det that leaves."""
         state = self.state
         norms, xi = state.norms(state.Y), state.rank if state.box else 1
         wide = state.radius > 0
+        self.outside = wide & (norms.sum(axis=0) > 1)
         shrink = _shrink(norms[:xi].sum(axis=0)[wide], 1 - norms[xi:].sum(axis=0)[wide])
         E = state.layout.D @ state.X[:, : state.rank]
         return shrink, float(np.log(np.maximum(shrink * E.diagonal(), 1e-300)).sum())
@@ -119,6 +131,8 @@ class Splitting:
         self._set_margin(state.threshold * state.weight)
         if state.margin < 1e-4 * self.allowed_gap / state.rank:
             raise SolverError("the region is flat or all but empty")
+        if self.outside.mean() < 0.1:  # the last few rows that are still broken would otherwise hold up the rest
+            self.boost = np.where(self.outside, np.minimum(2 * self.boost, MAX_BOOST), self.boost**0.8)
         if len(broken):
             rows = self.scaled.ask(broken)
             state.couple(rows, 1.0)
@@ -126,7 +140,8 @@ class Splitting:
             Z, duals = np.vstack([Z, values]), np.vstack([duals, np.zeros_like(values)])
             self.prior = np.append(self.prior, np.full(len(rows), NETWORK_PRIOR))
             self.price = np.append(self.price, np.full(len(rows), 3 * NETWORK_PRIOR))
-        state.refactor(Z, duals, self._weights())
+            self.boost = np.append(self.boost, np.ones(len(rows)))
+        self._reweight(Z, duals)
 
     def _candidate(self) -> Offer:
         """The iterate in double precision, exactly causal and balanced."""

@@ -30,6 +30,20 @@ class WarmStart:
         values[:, state.columns], duals[:, state.columns] = (part[slots] for part in state.split())
         return cls(problem.limit[index], problem.row_period[index], price[slots], values, duals)
 
+    def shifted(self, periods: int, T: int) -> "WarmStart":
+        """For a window of T periods that starts so many later. Its new periods keep what the old last ones had."""
+        K = (self.values.shape[1] - 1) // T - 1
+        if not 0 < periods < T:
+            return self
+        moved, stay = np.flatnonzero(self.period > periods), np.flatnonzero(self.period > T - periods)
+        rows = np.concatenate([moved, stay])
+        values, duals = self.values[rows], self.duals[rows]
+        for part in (values, duals):
+            for columns, by in ((part[: len(moved), :T], periods), (part[: len(moved), T:-1], K * periods)):
+                columns[:] = np.pad(columns[:, by:], ((0, 0), (0, by)))
+        period = np.concatenate([self.period[moved] - periods, self.period[stay]])
+        return WarmStart(self.limit[rows], period, self.price[rows], values, duals)
+
     def _positions(self, problem: Problem, index: np.ndarray) -> np.ndarray:
         """Where each of the problem's rows is in this record; -1 if it is not."""
         if problem.limit is None or self.values.shape[1] != problem.T * (1 + problem.K) + 1:
