@@ -22,6 +22,7 @@ from agents.stopwatch import Stopwatch
 from feeders.wording import listed
 from flexcore.anchors import point_offer
 from flexcore.errors import EmptyRegionError, SolverError, TdflexError
+from flexcore.hull_policy import HullPolicy
 from flexcore.nominal import least_harm
 from flexcore.policies import CornerPolicy, Policy
 from flexcore.quadratic import QuadraticPolicy
@@ -29,7 +30,7 @@ from flexcore.regions import Region
 from flexcore.solvers.warm import WarmStart
 from flexcore.uncertainty import LOAD_CLASSES
 
-POLICIES = {kind.name: kind for kind in (Policy, CornerPolicy, QuadraticPolicy)}
+POLICIES = {kind.name: kind for kind in (Policy, CornerPolicy, QuadraticPolicy, HullPolicy)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,12 +124,12 @@ class Aggregator:
 
     def memory(self) -> dict[str, np.ndarray]:
         """All that carries from one window to the next."""
-        saved = {"last_step": self._last_step}
+        saved: dict[str, object] = {"last_step": self._last_step}
         for prefix, part in (("plan", self._plan), ("warm", self._offering.solver.warm)):
             saved |= {f"{prefix}.{f.name}": getattr(part, f.name) for f in (fields(part) if part else ())}
         if self._plan:
             policy = self._plan.policy
-            saved |= {"plan.policy": policy.name, **{f"policy.{k}": v for k, v in policy.arrays().items()}}  # type: ignore[dict-item]
+            saved |= {"plan.policy": policy.name, **{f"policy.{k}": v for k, v in policy.arrays().items()}}
         return {key: np.asarray(value) for key, value in saved.items()}
 
     def recall(self, saved: dict[str, np.ndarray]) -> None:

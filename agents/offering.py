@@ -10,9 +10,9 @@ from agents.proposal import Proposal
 from agents.stopwatch import Stopwatch
 from agents.tightening import Tightening
 from agents.window import Window
-from flexcore.anchors import find_anchors, with_anchors
+from flexcore.anchors import cheap_response, find_anchors, with_anchors
 from flexcore.diagnosis import conflict, explain
-from flexcore.errors import EmptyRegionError, InputError
+from flexcore.errors import EmptyRegionError, InputError, SolverError
 from flexcore.offer import Offer
 from flexcore.solve import Solver
 
@@ -42,7 +42,7 @@ class Offering:
 
     def window(self, step: int, states: np.ndarray) -> Window:
         with self.watch.on("linearising"):
-            return Window.of(self.model, step, states, self.rules.horizon, self.rules.ac_correction)
+            return Window.of(self.model, step, states, self.rules.horizon)
 
     def propose(self, step: int, states: np.ndarray, prices: Prices | None = None, remedies: bool = True) -> Proposal:
         """Raises EmptyRegionError with the limits that conflict and, on request, what would mend that."""
@@ -84,14 +84,23 @@ class Offering:
         outlook = prices.price_per_mwh[: window.T], prices.assumed_mw[: window.T]
         usual = np.resize(0.0, offer.problem.N)
         window.by_period(usual)[:] = self.model.uncoordinated(states, window.step, window.T)
+        untightened, anchors = Tightening(window, self.rules.tolerance_mw).problem(), list[Offer]()
+        with self.watch.on("finding anchors"):
+            for L in (cheap_response(untightened, outlook[0]), offer.policy.L):
+                if L is not None and not anchors:
+                    anchors = self._anchors(window, L, outlook, usual)
+        return with_anchors(replace(offer, problem=untightened), anchors)
+
+    def _anchors(
+        self, window: Window, L: np.ndarray, outlook: tuple[np.ndarray, np.ndarray], usual: np.ndarray
+    ) -> list[Offer]:
         # Anchors lie far from the centre and get margins of their own, so that the ellipsoid stays as it is.
         tightening = Tightening(window, self.rules.tolerance_mw)
-        untightened = tightening.problem()
         while True:
-            with self.watch.on("finding anchors"):
+            anchors = find_anchors(tightening.problem(), L, *outlook, usual, self.rules.anchors)
+            with self.watch.on("AC correction"):
                 try:
-                    anchors = find_anchors(tightening.problem(), offer.policy.L, *outlook, usual, self.rules.anchors)
-                except EmptyRegionError:  # the margins leave no room for any
-                    anchors = []
-            if not self.rules.ac_correction or tightening.holds(anchors):
-                return with_anchors(replace(offer, problem=untightened), anchors)
+                    if not (anchors and self.rules.ac_correction) or tightening.holds(anchors):
+                        return anchors
+                except SolverError:  # the ellipsoid is still an offer without them
+                    return []

@@ -74,29 +74,41 @@ class Proposal:
 
     @cached_property
     def _reserve(self) -> tuple[float, np.ndarray]:
-        """The share of the ellipsoid or box that AC can reach all round, and the losses at its centre."""
+        """The share of the ellipsoid or box that AC can reach all round, and how far its centre moves."""
         region, T = self.offer.region, self.window.T
         region = Region(region.E, region.e) if isinstance(region, Hull) else region
-        E, shift = region.E, self._losses(np.zeros((1, T)))[0]
+        E, centre = region.E, self._losses(np.zeros((1, T)))[0]
         if not region.rank:
-            return 1.0, shift
-        # Losses add to the power drawn, so they eat into the region where that is least.
+            return 1.0, centre
         rng, reach = np.random.default_rng(0), region.support(E)
         jitter = 1e-6 * reach.max() * rng.normal(size=(4, T))  # picks different corners of a box's face
-        extra = np.array([self._losses_in(t, region.extreme(jitter - E[t])).max() for t in range(T)]) - shift
+        ends = np.array(
+            [self._losses_in(t, region.extreme(np.vstack([jitter - E[t], jitter + E[t]]))) for t in range(T)]
+        )
+        at_lowest, at_highest = ends[:, :4].max(axis=1) - centre, ends[:, 4:].min(axis=1) - centre
         wide = reach > 1e-3 * reach.max()
-        share = np.where(wide, extra, 0) / np.where(wide, reach, 1)
-        inverse = np.linalg.pinv(E, rcond=1e-3, hermitian=True)
-        xi = _hardest(E, inverse, share / np.where(wide, reach, 1), rng)
-        z = region.extreme(xi)
-        lost = -np.einsum("st,st->s", xi @ inverse, self._losses(z) - shift) / region.support(xi)
-        return float(np.clip(1 - 1.1 * max(share.max(), lost.max()), LEAST_KEPT, 1)), shift
+        per_reach, inverse = wide / np.where(wide, reach, 1), np.linalg.pinv(E, rcond=1e-3, hermitian=True)
+        usual = wide * (at_lowest + at_highest) / 2
+        xi = np.vstack([_hardest(E, inverse, usual * per_reach**2, lift * usual, rng) for lift in (0.1, 0.4)])
+        extra = self._losses(region.extreme(xi)) - centre
+
+        def lost(shift: np.ndarray) -> float:
+            along_periods = np.maximum(at_lowest - shift, shift - at_highest) * per_reach
+            across = np.einsum("st,st->s", xi @ inverse, shift - extra) / region.support(xi)
+            return float(max(along_periods.max(), across.max()))
+
+        # Losses eat into the region on one side and extend it on the other, so moving it a little keeps more.
+        shift = min(np.outer(np.linspace(0, 1, 21), usual), key=lost)
+        return float(np.clip(1 - lost(shift), LEAST_KEPT, 1)), centre + shift
 
 
-def _hardest(E: np.ndarray, inverse: np.ndarray, curvature: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Directions of xi in which losses of curvature * (E xi)^2 push farthest into the ellipsoid."""
-    xi = unit(rng.normal(size=(8, len(E))))
+def _hardest(
+    E: np.ndarray, inverse: np.ndarray, curvature: np.ndarray, shift: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Directions of xi in which losses of curvature * (E xi)^2, less `shift`, push farthest into the ellipsoid."""
+    xi = unit(rng.normal(size=(6, len(E))))
     for _ in range(40):
         p0 = xi @ E
-        xi = unit(xi - 0.3 * unit((curvature * p0**2) @ inverse + 2 * (curvature * p0 * (xi @ inverse)) @ E))
+        slope = (curvature * p0**2 - shift) @ inverse + 2 * (curvature * p0 * (xi @ inverse)) @ E
+        xi = unit(xi - 0.3 * unit(slope))
     return xi

@@ -42,8 +42,7 @@ def centralized(
     """The operator sets every device, within every limit at the forecast load. Load errors reach the substation."""
     states = {name: feeder.states(step).states for name, feeder in feeders.items()}
     tightenings = {
-        name: Tightening(Window.of(feeder.model, step, states[name], rules.horizon, rules.ac_correction))
-        for name, feeder in feeders.items()
+        name: Tightening(Window.of(feeder.model, step, states[name], rules.horizon)) for name, feeder in feeders.items()
     }
     schedules = {name: _schedules(tightening, states[name]) for name, tightening in tightenings.items()}
     while True:

@@ -14,7 +14,8 @@ from flexcore.uncertainty import unit
 MAX_ROUNDS = 12
 NEAR = 0.3  # a row whose slack is under this share of its swing is probed
 MAX_PROBES, MAX_REFINED = 48, 4  # in each period
-NEEDED, GIVEN = (1.05, 2e-6), (1.2, 2e-5)  # margins as (share of the AC error, p.u.): to pass, and when raised
+NEEDED, GIVEN = (1.03, 2e-6), (1.08, 2e-5)  # margins as (share of the AC error, p.u.): to pass, and when raised
+TRIM_PU = 5e-4  # of margin that a binding row may have to spare before the offer is solved again
 
 
 class Tightening:
@@ -29,14 +30,18 @@ class Tightening:
         return self.window.problem(self.margins).with_tolerance(self.tolerance_mw)
 
     def holds(self, offers: Sequence[Offer]) -> bool:
-        """Whether the offers keep every limit in AC. If not, the margins have grown, and `problem` is to be solved."""
-        held = True
+        """Whether the offers keep every limit in AC. If not, the margins have changed, and `problem` is to be solved."""
+        held, wanted, tight = True, np.zeros_like(self.margins), np.zeros(self.margins.shape, dtype=bool)
         for offer in offers:
             for t, block in enumerate(offer.problem.blocks):
                 slack, error = _Probe(self.window, offer, block).measure()
                 held &= bool((slack >= np.maximum(error, error * NEEDED[0]) + NEEDED[1]).all())
-                wanted = np.maximum(error * GIVEN[0] + GIVEN[1], 0)
-                self.margins[t] = np.maximum(self.margins[t], wanted)
+                tight[t] |= slack < self.margins[t] + TRIM_PU
+                wanted[t] = np.maximum(wanted[t], error * GIVEN[0] + GIVEN[1])
+        # The first margins are measured on too large an offer, so they may fall once. After that they only grow.
+        generous = self.rounds == 1 and (self.margins - wanted)[tight].max(initial=0) > TRIM_PU
+        self.margins = wanted if generous else np.maximum(self.margins, wanted)
+        held &= not generous
         self.rounds += 1
         if not held and self.rounds >= MAX_ROUNDS:
             raise SolverError(f"the offer still broke a limit in AC after {MAX_ROUNDS} rounds of tightening")

@@ -32,7 +32,8 @@ def validate(
     window, model = proposal.window, proposal.window.model
     kinds, z, p0_mw, zeta = _draw(proposal, count, rng)
     faults = {name: np.zeros(count, dtype=bool) for name in COUNTS}
-    extremes, worst, model_error = Tally(), {"excess_pu": -np.inf}, np.zeros(2)
+    extremes, model_error = Tally(), np.zeros(2)
+    worst: dict[str, Any] = {"excess_pu": -np.inf}
     size = max(
         1, BATCH_ENTRIES // max(len(model.grid.nodes), proposal.offer.problem.N, window.T * len(model.load_class))
     )

@@ -69,11 +69,11 @@ class Window:
     periods: tuple[Period, ...]
 
     @classmethod
-    def of(cls, model: FeederModel, step: int, states: np.ndarray, horizon: int, centred: bool) -> "Window":
-        """Linearised with the devices off or, if `centred`, in the middle of their ranges, where offers tend to be."""
+    def of(cls, model: FeederModel, step: int, states: np.ndarray, horizon: int) -> "Window":
+        """Linearised with each device in the middle of its range, where offers tend to be centred."""
         weather = model.weather(step, model.periods(step, horizon))
         middle = np.array([np.mean(device.power_range(weather), axis=0) for device in model.devices]).T
-        return cls(model, step, FleetRows.of(model.devices, states, weather), ()).about(middle * centred)
+        return cls(model, step, FleetRows.of(model.devices, states, weather), ()).about(middle)
 
     def about(self, p_mw: np.ndarray) -> "Window":
         """Linearised at these set-points (T, devices), or with the devices off where AC has no solution there."""

@@ -41,7 +41,7 @@ def serve(
         checkpoints = folder.checkpoints(name) if folder and supervised else None
         part = roles.Part(topics, scenario.time.windows(first_step or 0), wire, checkpoints)
         with _quiet_if(supervised):  # the supervisor has read the same files, and given their warnings
-            role = _role(name, part, scenario, None, folder and Journal(folder, scenario, progress))
+            role = _role(name, part, scenario, None, Journal(folder, scenario, progress) if folder else None)
         wire.start()
         with threadpool_limits(1):  # the same digits on every machine's count of cores
             for step, phase in role:

@@ -139,7 +139,7 @@ def _check_size(scenario: Scenario, model: FeederModel) -> None:
         faults.append(f"uncertainty.samples is too large for a feeder of this size; use at most {most:,}")
     refuse(faults)
     if scenario.offer.policy == "quadratic":
-        check_quadratic_size(Window.of(model, 0, model.initial_states, T, centred=False).problem(), causal=True)
+        check_quadratic_size(Window.of(model, 0, model.initial_states, T).problem(), causal=True)
 
 
 def feeder_keys(scenario: Scenario, name: str | None) -> FeederKeys:

@@ -129,13 +129,9 @@ def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
     )
 
 
-def some(names: Sequence[object]) -> str:
-    return listed(names, most=5)
-
-
 def _numbers(given: Matrices, rows: Sequence[int]) -> str:
     wanted = set(rows)
-    return some([number for number, row in given.bus_index.items() if row in wanted])
+    return listed([number for number, row in given.bus_index.items() if row in wanted])
 
 
 def _islands(
@@ -170,9 +166,9 @@ def _limits_mw(branch: np.ndarray, susceptance_mw: np.ndarray, names: Sequence[s
     room_mw = np.minimum(np.where(free, np.inf, room_rad * np.abs(susceptance_mw)[:, None]), limit_mw[:, None])
     even = room_mw[:, 0] == room_mw[:, 1]
     if tighter := [names[i] for i in np.flatnonzero(even & (room_mw[:, 0] < limit_mw)).tolist()]:
-        notes.append(f"the angle limit, not the rating, sets the power limit of {some(tighter)}")
+        notes.append(f"the angle limit, not the rating, sets the power limit of {listed(tighter)}")
     if uneven := [names[i] for i in np.flatnonzero(~even).tolist()]:
-        notes.append(f"angle limits that differ by direction are enforced at the looser of the two on {some(uneven)}")
+        notes.append(f"angle limits that differ by direction are enforced at the looser of the two on {listed(uneven)}")
     return room_mw.max(axis=1)
 
 

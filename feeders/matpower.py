@@ -21,10 +21,9 @@ from feeders.case import (
     Cost,
     Matrices,
     build_case,
-    some,
 )
 from feeders.text import read_text
-from feeders.wording import quoted, refuse
+from feeders.wording import listed, quoted, refuse
 from flexcore.errors import InputError
 
 _LEAST_COLUMNS = {"baseMVA": 1, "bus": 13, "gen": PMIN + 1, "branch": BR_STATUS + 1, "gencost": 5}
@@ -59,7 +58,7 @@ def read_matpower(path: str | Path) -> Case:
     branch_names = [f"branch {i} ({row[F_BUS]:.0f}-{row[T_BUS]:.0f})" for i, row in enumerate(branch, 1)]
     for matrix, columns, names in ((gen, [GEN_BUS], gen_names), (branch, [F_BUS, T_BUS], branch_names)):
         if lost := [names[i] for i in np.flatnonzero(~np.isin(matrix[:, columns], numbers).all(axis=1))]:
-            raise InputError(f"{source}: {some(lost)}: no such bus in mpc.bus; correct the bus number")
+            raise InputError(f"{source}: {listed(lost)}: no such bus in mpc.bus; correct the bus number")
         matrix[:, columns] = np.vectorize(bus_index.get, otypes=[float])(matrix[:, columns])
 
     place = f"{source}, line {fields['gencost'][0]}"

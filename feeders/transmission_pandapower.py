@@ -7,9 +7,9 @@ import numpy as np
 from pandapower.auxiliary import _init_rundcopp_options
 from pandapower.pd2ppc import _pd2ppc
 
-from feeders.case import ANGMIN, RATE_A, Case, Cost, Matrices, build_case, some
+from feeders.case import ANGMIN, RATE_A, Case, Cost, Matrices, build_case
 from feeders.pandapower_io import quiet
-from feeders.wording import refuse
+from feeders.wording import listed, refuse
 from flexcore.errors import InputError
 
 _DC_REMEDY = "DC lines are not supported; replace each with a load and a static generator"
@@ -28,7 +28,7 @@ def case_from_pandapower(net: Any, source: str) -> Case:
     net, notes = copy.deepcopy(net), list[str]()
     refuse(
         [
-            f"{source}: {table} {some(list(net[table].index[net[table].in_service.astype(bool)]))}: {remedy}"
+            f"{source}: {table} {listed(list(net[table].index[net[table].in_service.astype(bool)]))}: {remedy}"
             for table, remedy in _UNSUPPORTED.items()
             if table in net and len(net[table]) and net[table].in_service.any()
         ]
@@ -72,7 +72,7 @@ def _fill_loading_limits(net: Any, notes: list[str]) -> None:
             net[table]["max_loading_percent"] = np.nan
         given = net[table].max_loading_percent.astype(float)
         if given.isna().any():
-            notes.append(f"{table} {some(list(given.index[given.isna()]))}: no max_loading_percent, so 100 is used")
+            notes.append(f"{table} {listed(list(given.index[given.isna()]))}: no max_loading_percent, so 100 is used")
         net[table]["max_loading_percent"] = given.fillna(100.0)
 
 
@@ -120,7 +120,7 @@ def _costs(generators: list[Element], polynomial: Any, piecewise: Any, source: s
                 )
     refuse(problems)
     if free := [f"{table} {index}" for table, index in generators if (table, index) not in found and table != "xward"]:
-        notes.append(f"no cost is given for {some(free)}, so that power is free")
+        notes.append(f"no cost is given for {listed(free)}, so that power is free")
     return [found.get(element, Cost()) for element in generators]
 
 

@@ -5,11 +5,13 @@ time:
   horizon: 6
 transmission:
   network: pandapower:case30
+  load_scale: 1.2
 feeders:
   - name: town
-    bus: 20
+    bus: 14
     network: pandapower:mv_oberrhein
     load_scale: 0.5
+    voltage_limits_pu: [0.94, 1.06]
     devices: {pv: 20, storage: 15, hvac: 5}
   - name: valley
     bus: 7

@@ -39,13 +39,11 @@ def run_comparison(
     total, gap = len(SHAPES) + len(DELTAS), min(GAP, keys.gap)
 
     def problem_at(delta: float) -> Problem:
-        window = Window.of(
-            replace(model, delta=delta), 0, model.initial_states, scenario.time.horizon, keys.ac_correction
-        )
+        window = Window.of(replace(model, delta=delta), 0, model.initial_states, scenario.time.horizon)
         return window.problem().with_tolerance(keys.tolerance_mw)
 
     with threadpool_limits(1):
-        certain, offers, shapes, deltas = problem_at(0), {}, [], []
+        certain, offers, shapes, deltas = problem_at(0), dict[str, Offer](), [], []
         for done, (shape, policy) in enumerate(SHAPES):
             progress(f"Table I: {shape}, {policy} policy", done, total)
             # The exact box needs a conic solver, so an explicit `splitting` would quietly give a smaller one.

@@ -39,7 +39,7 @@ def write_report(run: Run) -> Path:
     folder = RunFolder(run.path)
     scenario, inventories, count = folder.scenario(), folder.inventories(), folder.finished_steps()
     histories = {name: _FeederHistory(each.initial_states, len(each.nodes)) for name, each in inventories.items()}
-    events, sections = [], []
+    events, sections = [], list[dict[str, Any]]()
     for record in folder.records():
         for name, each in record.feeders.items():
             histories[name].add(record.step, each, show=record.step in (0, count // 2, count - 1))

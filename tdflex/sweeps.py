@@ -87,7 +87,7 @@ def run_sweep(
     with folder.locked():
         _run_all(missing, source, jobs, lambda done: progress("Running", done, len(missing)))
         rows = [case.row() for case in cases]
-        table = pd.DataFrame(rows, columns=list(max(rows, key=len)), dtype=object)
+        table = pd.DataFrame(rows, columns=list(next((row for row in rows if not row["error"]), rows[0])), dtype=object)
         cells = table.apply(lambda column: column.map(_number_if_one) if column.name in axes else column)
         write_whole(folder.path / "sweep.csv", as_csv([table.columns, *cells.to_numpy()]))
         measures = [column for column in MEASURES if column in table and table[column].notna().any()][:4]

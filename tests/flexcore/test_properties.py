@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.agreement import compare
 from benchmarks.synthetic import hard_problem
-from flexcore.anchors import price_scenarios, with_anchors
+from flexcore.anchors import cheap_response, find_anchors, with_anchors
 from flexcore.errors import SolverError, TdflexError
 from flexcore.solve import Solver
 from tests.flexcore.references import deliverable, delivered, on_spheres, small_problem, violation
@@ -32,7 +32,12 @@ def offer_of(name, seed):
     problem = small_problem(seed, classes=1 + seed % 2, first_hour=9 + 3 * seed, delta=delta)
     offer = Solver(**OFFERS[name]).solve(problem)
     if name == "hull":
-        return with_anchors(offer, price_scenarios(np.array([3, -1, 2.0]), 5, np.random.default_rng(seed)), None, None)
+        prices = np.array([3, -1, 2.0])
+        L = cheap_response(offer.problem, prices)
+        anchors = find_anchors(
+            offer.problem, offer.policy.L if L is None else L, prices, 0 * prices, 0 * offer.policy.gamma, 5
+        )
+        return with_anchors(offer, anchors)
     return offer
 
 
