@@ -61,6 +61,8 @@ class Solver:
 
     def advance(self, periods: int) -> None:
         """The next problem's window starts this many periods after the last one's."""
+        if self.warm is not None:
+            self.warm = self.warm.shifted(periods)
 
     @property
     def _region(self) -> type[Region]:

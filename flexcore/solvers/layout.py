@@ -77,6 +77,13 @@ class Layout:
         placed[self.row_slot] = values
         return placed
 
+    def whole_devices(self, marked: np.ndarray) -> np.ndarray:
+        """These slots, and every other row of a device with a state that has one of them."""
+        marked = marked.copy()
+        by_device = marked[self.plain : self.own_rows].reshape(self.blocks.shape[:2])
+        by_device |= by_device.any(axis=1, keepdims=True)
+        return marked
+
     def _in_slots(self, A: sp.csr_array) -> sp.csr_array:
         return sp.csr_array((A.data, self.control_slot[A.indices], A.indptr), shape=(A.shape[0], self.controls))
 

@@ -10,10 +10,11 @@ from flexcore.errors import EmptyRegionError, SolverError
 from flexcore.offer import Offer
 from flexcore.regions import Box, Region
 from flexcore.scaling import Scaled, meet_equalities, symmetric_rotation
+from flexcore.solvers.anderson import Anderson
 from flexcore.solvers.iteration import Iteration
 from flexcore.solvers.warm import WarmStart
 
-CHECK_EVERY = 10
+CHECK_EVERY, MIX_EVERY = 10, 5
 NETWORK_PRIOR = 0.1  # a first guess at the price of a row that couples devices
 NETWORK_WEIGHT = 4.0  # a pull on such a row spreads over many controls, so it must be far stiffer than their bounds
 MAX_BOOST = 30.0
@@ -75,6 +76,7 @@ class Splitting:
         weights[network] = NETWORK_WEIGHT * (np.sqrt(self.price[network]) + 0.05 * thinness * self.prior[network])
         weights *= 1.4 * np.sqrt(state.rank * thinness) * self.boost * np.where(state.radius == 0, 10, 1)
         state.refactor(Z, duals, weights)
+        self.anderson = Anderson(weights)
 
     def _set_margin(self, prices: np.ndarray) -> None:
         # The prices say what each unit of margin costs in log det.
@@ -84,7 +86,9 @@ class Splitting:
     def _iterate(self, max_iterations: int) -> Offer:
         state, next_review = self.state, CHECK_EVERY
         while self.iterations < max_iterations:
-            for _ in range(CHECK_EVERY):
+            for count in range(CHECK_EVERY):
+                if count % MIX_EVERY == 0:
+                    state.V = self.anderson.next_start(state.V)
                 state.step()
             self.iterations += CHECK_EVERY
             shrink, lower = self._estimate()
@@ -132,7 +136,8 @@ class Splitting:
         if state.margin < 1e-4 * self.allowed_gap / state.rank:
             raise SolverError("the region is flat or all but empty")
         if self.outside.mean() < 0.1:  # the last few rows that are still broken would otherwise hold up the rest
-            self.boost = np.where(self.outside, np.minimum(2 * self.boost, MAX_BOOST), self.boost**0.8)
+            lagging = state.layout.whole_devices(self.outside)
+            self.boost = np.where(lagging, np.minimum(2 * self.boost, MAX_BOOST), self.boost**0.8)
         if len(broken):
             rows = self.scaled.ask(broken)
             state.couple(rows, 1.0)

@@ -10,8 +10,12 @@ from flexcore.solvers.iteration import Iteration
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """For each enforced row: its `limit` and `period`, its price, and its values and duals in a policy's columns."""
+    """For each enforced row: its `limit` and `period`, its price, and its values and duals in a policy's columns.
 
+    `size` is the problem's T and K. All fields are plain arrays, so that a checkpoint can hold them.
+    """
+
+    size: np.ndarray
     limit: np.ndarray
     period: np.ndarray
     price: np.ndarray
@@ -28,11 +32,12 @@ class WarmStart:
         slots, index = slots[binding], layout.rows.index[binding]
         values, duals = np.zeros((2, len(slots), state.columns[-1] + 1), dtype=np.float32)
         values[:, state.columns], duals[:, state.columns] = (part[slots] for part in state.split())
-        return cls(problem.limit[index], problem.row_period[index], price[slots], values, duals)
+        size = np.array([problem.T, problem.K])
+        return cls(size, problem.limit[index], problem.row_period[index], price[slots], values, duals)
 
-    def shifted(self, periods: int, T: int) -> "WarmStart":
-        """For a window of T periods that starts so many later. Its new periods keep what the old last ones had."""
-        K = (self.values.shape[1] - 1) // T - 1
+    def shifted(self, periods: int) -> "WarmStart":
+        """For a window that starts so many later. Its new periods keep what the old last ones had."""
+        T, K = map(int, self.size)
         if not 0 < periods < T:
             return self
         moved, stay = np.flatnonzero(self.period > periods), np.flatnonzero(self.period > T - periods)
@@ -42,11 +47,11 @@ class WarmStart:
             for columns, by in ((part[: len(moved), :T], periods), (part[: len(moved), T:-1], K * periods)):
                 columns[:] = np.pad(columns[:, by:], ((0, 0), (0, by)))
         period = np.concatenate([self.period[moved] - periods, self.period[stay]])
-        return WarmStart(self.limit[rows], period, self.price[rows], values, duals)
+        return WarmStart(self.size, self.limit[rows], period, self.price[rows], values, duals)
 
     def _positions(self, problem: Problem, index: np.ndarray) -> np.ndarray:
         """Where each of the problem's rows is in this record; -1 if it is not."""
-        if problem.limit is None or self.values.shape[1] != problem.T * (1 + problem.K) + 1:
+        if problem.limit is None or tuple(self.size) != (problem.T, problem.K):
             return np.full(len(index), -1)
         table = np.full((max(self.limit.max(), problem.limit.max()) + 1, problem.T + 1), -1)
         table[self.limit, self.period] = np.arange(len(self.limit))
