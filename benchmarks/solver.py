@@ -127,10 +127,9 @@ def quarter_hours() -> Iterator[Line]:
 def rolling_windows(*overrides: str) -> list[list[Problem]]:
     """The problems that the bundled rolling day solves in each window, in order."""
     # Imported here, to keep them out of the processes whose memory is measured.
+    from agents.aggregator import Aggregator
     from federation.inputs import make_feeder, make_operator, offer_rules, read_inputs
     from federation.scenario_file import load_scenario
-
-    from agents.aggregator import Aggregator
 
     inputs = read_inputs(scenario := load_scenario("rolling_day", overrides))
     [(name, model)], operator = inputs.models.items(), make_operator(scenario, inputs.system)
@@ -157,7 +156,7 @@ def warm() -> Iterator[Line]:
         seconds, opening = seconds + times.sum(axis=0), opening + times[0]
     for measure, (cold, warmed) in (("a window's first solve", opening), ("all of a window's solves", seconds)):
         figure = f"{cold / warmed:.2f}x faster ({warmed / len(windows):.3f} s against {cold / len(windows):.3f} s)"
-        yield f"rolling_day, warm against cold: {measure}", figure, "2x", cold >= 2 * warmed
+        yield f"rolling_day, warm against cold: {measure}", figure, "2x", bool(cold >= 2 * warmed)
 
 
 PARTS: dict[str, Callable[[], Iterator[Line]]] = {

@@ -16,7 +16,7 @@ class Anderson:
         self.products = np.zeros((0, 0))
 
     def next_start(self, end: np.ndarray) -> np.ndarray:
-        """Where to go on from, given where the last start led: the mix of recent ends whose moves most nearly cancel."""
+        """Given where the last start led, the next: the mix of recent ends whose moves most nearly cancel."""
         if self.start is None:
             self.start = end
             return end.copy()

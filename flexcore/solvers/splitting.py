@@ -18,7 +18,7 @@ CHECK_EVERY, MIX_EVERY = 10, 5
 NETWORK_PRIOR = 0.1  # a first guess at the price of a row that couples devices
 NETWORK_WEIGHT = 4.0  # a pull on such a row spreads over many controls, so it must be far stiffer than their bounds
 MAX_BOOST = 30.0
-MARGIN_SHARE = 0.5  # of the allowed gap, spent on solving inside the limits
+MARGIN_SHARE = 0.6  # of the allowed gap, spent on solving inside the limits
 
 
 class Splitting:
@@ -61,7 +61,7 @@ class Splitting:
         self.price, self.boost = self.prior.copy(), np.ones(len(self.prior))
         Z, duals = np.zeros((2, *state.V.shape), dtype=state.dtype)
         if warm is not None:
-            warm.restore(state, Z, duals, self.price)
+            warm.restore(state, Z, duals, self.price, self.boost)
             self._set_margin(self.price)
         self._reweight(Z, duals)
 
@@ -105,7 +105,7 @@ class Splitting:
             if close and (certified := self._finish(offer)) is not None:
                 return certified
             if review or len(broken):
-                next_review = self.iterations + max(20, self.iterations // 5)
+                next_review = self.iterations + max(20 if len(broken) else 40, self.iterations // 5)
                 self._retune(Z, duals, broken)
         raise SolverError(f"it had not converged after {max_iterations} iterations")
 
@@ -135,7 +135,7 @@ class Splitting:
         self._set_margin(state.threshold * state.weight)
         if state.margin < 1e-4 * self.allowed_gap / state.rank:
             raise SolverError("the region is flat or all but empty")
-        if self.outside.mean() < 0.1:  # the last few rows that are still broken would otherwise hold up the rest
+        if self.outside.mean() < 0.25:  # the last few rows that are still broken would otherwise hold up the rest
             lagging = state.layout.whole_devices(self.outside)
             self.boost = np.where(lagging, np.minimum(2 * self.boost, MAX_BOOST), self.boost**0.8)
         if len(broken):
@@ -186,7 +186,7 @@ class Splitting:
         return replace(scaled.offer(X, self.shape), solver="splitting", iterations=self.iterations, gap=float(gap))
 
     def warm_start(self) -> WarmStart | None:
-        return WarmStart.of(self.state, self.price)
+        return WarmStart.of(self.state, self.price, self.boost)
 
 
 def _independent_periods(scaled: Scaled) -> np.ndarray:
