@@ -28,7 +28,11 @@ log = logging.getLogger("tdflex")
 EXACT = {"tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
 CLARABEL = {"max_threads": 1, "direct_solve_method": "faer"}
 ATTEMPTS: dict[str, list[dict[str, Any]]] = {
-    "clarabel": [CLARABEL, {**CLARABEL, "max_step_fraction": 0.9, "static_regularization_constant": 1e-7}],
+    "clarabel": [
+        CLARABEL,
+        {**CLARABEL, "max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
+        {**CLARABEL, "equilibrate_enable": False},  # the rows are scaled already
+    ],
     "scs": [{"eps": 1e-6, "max_iters": 50_000}],
     "mosek": [{}],
 }
@@ -199,7 +203,7 @@ class Conic:
             warnings.simplefilter("ignore", UserWarning)  # the certificate judges accuracy
             for attempt in ATTEMPTS[solver]:
                 with suppress(cp.SolverError):
-                    program.solve(solver=solver.upper(), **{**options, **attempt})
+                    program.solve(solver=solver.upper(), warm_start=False, **{**options, **attempt})
                     break
             else:
                 raise SolverError(f"{solver} broke down on this problem; try another solver")

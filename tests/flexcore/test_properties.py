@@ -156,3 +156,10 @@ def test_the_solvers_agree_on_hard_problems(seed):
 def test_the_solvers_agree_on_boxes_and_anticipative_offers(seed, options):
     result = compare(hard_problem(seed)[1], **options)
     assert (result.fault, result.fell_back) == ("", False)
+
+
+def test_the_exact_box_of_a_flat_region():
+    problem = hard_problem(32)[1]  # on which Clarabel's default settings break down
+    corners, affine = (Solver(shape="box", solver=solver).solve(problem).region for solver in ("auto", "splitting"))
+    assert corners.rank == affine.rank == problem.T - 1
+    assert corners.log_det >= affine.log_det - 1e-5
