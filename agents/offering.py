@@ -27,7 +27,7 @@ class OfferRules:
     solver: str = "auto"
     tolerance_mw: float = 0.0
     gap: float = 0.005
-    anchors: int = 12
+    anchors: int = 16
     ac_correction: bool = True
     causal: bool = True
 

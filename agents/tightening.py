@@ -15,7 +15,7 @@ MAX_ROUNDS = 12
 NEAR = 0.3  # a row whose slack is under this share of its swing is probed
 MAX_PROBES, MAX_REFINED = 48, 4  # in each period
 NEEDED, GIVEN = (1.03, 2e-6), (1.08, 2e-5)  # margins as (share of the AC error, p.u.): to pass, and when raised
-TRIM_PU = 5e-4  # of margin that a binding row may have to spare before the offer is solved again
+SPARE = 0.02  # share of its swing that a binding row's margin may have to spare before the offer is solved again
 
 
 class Tightening:
@@ -30,16 +30,17 @@ class Tightening:
         return self.window.problem(self.margins).with_tolerance(self.tolerance_mw)
 
     def holds(self, offers: Sequence[Offer]) -> bool:
-        """Whether the offers keep every limit in AC. If not, the margins have changed, and `problem` is to be solved."""
-        held, wanted, tight = True, np.zeros_like(self.margins), np.zeros(self.margins.shape, dtype=bool)
+        """Whether the offers keep every limit in AC. If not, `problem` has new margins and is to be solved."""
+        held, generous, wanted = True, False, np.zeros_like(self.margins)
         for offer in offers:
             for t, block in enumerate(offer.problem.blocks):
-                slack, error = _Probe(self.window, offer, block).measure()
+                slack, error, swing = _Probe(self.window, offer, block).measure()
                 held &= bool((slack >= np.maximum(error, error * NEEDED[0]) + NEEDED[1]).all())
-                tight[t] |= slack < self.margins[t] + TRIM_PU
                 wanted[t] = np.maximum(wanted[t], error * GIVEN[0] + GIVEN[1])
+                spare = SPARE * swing + 1e-4
+                generous |= bool(((slack < self.margins[t] + spare) & (self.margins[t] > wanted[t] + spare)).any())
         # The first margins are measured on too large an offer, so they may fall once. After that they only grow.
-        generous = self.rounds == 1 and (self.margins - wanted)[tight].max(initial=0) > TRIM_PU
+        generous &= self.rounds == 1 and len(offers) == 1
         self.margins = wanted if generous else np.maximum(self.margins, wanted)
         held &= not generous
         self.rounds += 1
@@ -63,8 +64,8 @@ class _Probe:
         self.errors = offer.problem.K * (block.period - 1) + np.arange(offer.problem.K)
         self.upper = np.append(-self.period.rows.lower, self.period.rows.upper)
 
-    def measure(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's slack (2, m) in the linear model, and by how much AC's worst case is worse."""
+    def measure(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's slack (2, m) in the linear model, by how much AC's worst case is worse, and its swing."""
         offer = self.offer
         first = offer.problem.block_starts[self.block.period - 1]
         low, high = (end[first : first + len(self.block.Theta)] for end in offer.ranges)
@@ -93,7 +94,7 @@ class _Probe:
                 slopes = self._coefficients(there.W, there.Theta)
                 again = self._unalike(slopes, close[leader[close] == k], 0.9995, MAX_PROBES // 4)
                 error = np.fmax(error, np.fmax.reduce(self._run(slopes[again[0]])[2]) - highest)
-        return slack.reshape(2, -1), error.reshape(2, -1)
+        return slack.reshape(2, -1), error.reshape(2, -1), swing.reshape(2, -1)
 
     def _coefficients(self, W: object, Theta: np.ndarray) -> np.ndarray:
         Y = W @ self.offer.policy.X[self.block.controls]

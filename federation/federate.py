@@ -36,7 +36,15 @@ def serve(
     topics, supervised = Topics(scenario), first_step is not None
     others = list(scenario.external) if supervised else topics.federates[:-1]
     watched = others if name == RECORDER else [] if supervised else [RECORDER]
-    wire = HelicsWire(config or topics.config(name), broker, topics.federates, watched, join_seconds, not supervised)
+    wire = HelicsWire(
+        config or topics.config(name),
+        broker,
+        topics.federates,
+        scenario.observers,
+        watched,
+        join_seconds,
+        not supervised,
+    )
     try:
         checkpoints = folder.checkpoints(name) if folder and supervised else None
         part = roles.Part(topics, scenario.time.windows(first_step or 0), wire, checkpoints)

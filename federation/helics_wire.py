@@ -2,6 +2,7 @@
 
 import json
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -17,7 +18,7 @@ from feeders.wording import listed
 from flexcore.errors import TdflexError
 
 CHECK_SECONDS = 1.0
-SILENCE_SECONDS = 5  # after which a broker or a watched federate counts as lost
+SILENCE_SECONDS = 4  # after which a broker or a watched federate counts as lost
 
 
 class FederationError(TdflexError):
@@ -27,7 +28,7 @@ class FederationError(TdflexError):
 
 
 class HelicsWire:
-    """`expected` must join by `join_seconds`. Of them, `watched` are asked now and then if they are still there.
+    """`expected` and `observers` must join by `join_seconds`. `watched` are asked now and then if they are there.
 
     A federate's HELICS core answers from a thread of its own, so one that is busy computing does not count as lost.
     """
@@ -37,17 +38,19 @@ class HelicsWire:
         config: dict[str, Any],
         broker: Address,
         expected: Sequence[str],
+        observers: int,
         watched: Sequence[str],
         join_seconds: float,
         watch_broker: bool,
     ) -> None:
         self._expected, self._watched, self._join_seconds = expected, watched, join_seconds
+        self._observers, self._heard = observers, set[str]()
         self._deadline = time.monotonic() + join_seconds
         host, own_host = self._reach(broker)
         silence = SILENCE_SECONDS if watch_broker else 3600
         init = (
             f"--federates=1 --broker_address=tcp://{host} --brokerport={broker.port} "
-            f"--local_interface=tcp://{own_host} --tick=1s --timeout={silence}s --querytimeout={SILENCE_SECONDS}s"
+            f"--local_interface=tcp://{own_host} --tick=1s --timeout={silence}s"
         )
         try:
             self._federate = h.helicsCreateValueFederateFromConfig(json.dumps({**config, "coreInitString": init}))
@@ -102,27 +105,38 @@ class HelicsWire:
                 checked = time.monotonic()
 
     def _check_joined(self) -> None:
-        joined = self._ask("root", "federates")
+        joined = self._ask("root", "federates", "the broker")
         if not isinstance(joined, list):
             return
         missing = [name for name in self._expected if name not in joined]
+        if (absent := self._observers - len(set(joined) - set(self._expected))) > 0:
+            missing.append(f"{absent} of the scenario's observers")
         if missing and time.monotonic() > self._deadline:
             raise TdflexError(f"{listed(missing)} did not join within {self._join_seconds:g} s; see --join-timeout")
         self._check_alive([name for name in self._watched if name in joined])
 
     def _check_alive(self, names: Sequence[str]) -> None:
         for name in names:
-            answer = self._ask(name, "state")
-            if "timeout" in str(answer).lower() and not h.helicsFederateIsAsyncOperationCompleted(self._federate):
-                lost = name if isinstance(self._ask("root", "federates"), list) else "the broker"
-                raise TdflexError(f"lost {lost}: it has not answered for {SILENCE_SECONDS} s")
+            # The broker answers for a federate's state, even a dead one's. Only its own core knows its version.
+            if self._ask(name, "state", "the broker") not in ("disconnected", None):
+                self._ask(name, "version", name)
 
-    def _ask(self, target: str, question: str) -> Any:
-        query = h.helicsCreateQuery(target, question)
-        try:
-            return h.helicsQueryExecute(query, self._federate)
-        finally:
+    def _ask(self, target: str, question: str, answerer: str) -> Any:
+        """HELICS's own time-out for queries does not always fire, so they are asked from a thread."""
+        answers: list[Any] = []
+
+        def ask() -> None:
+            query = h.helicsCreateQuery(target, question)
+            with suppress(h.HelicsException):
+                answers.append(h.helicsQueryExecute(query, self._federate))
             h.helicsQueryFree(query)
+
+        (asking := threading.Thread(target=ask, daemon=True)).start()
+        for _ in range(10 * SILENCE_SECONDS):  # in slices, so that time for which we were paused does not count
+            asking.join(0.1)
+            if not asking.is_alive() or h.helicsFederateIsAsyncOperationCompleted(self._federate):
+                return answers[0] if answers else None
+        raise TdflexError(f"lost {answerer}: it has not answered for {SILENCE_SECONDS} s")
 
     def publish(self, topic: Topic, message: Message) -> None:
         with _as_federation_error():
@@ -136,8 +150,9 @@ class HelicsWire:
 
     def latest(self, topic: Topic) -> str | None:
         source = self._inputs[topic.key]
-        if h.helicsInputLastUpdateTime(source) < 0:
+        if not h.helicsInputIsUpdated(source) and topic.key not in self._heard:
             return None
+        self._heard.add(topic.key)
         try:
             return h.helicsInputGetString(source)
         except UnicodeDecodeError:

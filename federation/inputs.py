@@ -112,7 +112,13 @@ def read_model(scenario: Scenario, keys: FeederKeys, networks: Callable[..., Net
         # Sized to the network's stated load, so that the fleet is the same whichever hours are simulated.
         peak_mw = keys.load_scale * network.load_mw.sum()
         sizing = devices.counts, devices.size, network.sites, peak_mw, profiles.outdoor_c
-        devices = problems.attempt(place, generate_fleet, *sizing, stream(scenario.seed, keys.name, "fleet"))
+        devices = problems.attempt(
+            place,
+            generate_fleet,
+            *sizing,
+            stream(scenario.seed, keys.name, "fleet"),
+            network,
+        )
     grid = None
     if network and isinstance(devices, tuple):
         source = f"{place}{given}: " if isinstance(given, str) else place

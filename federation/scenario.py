@@ -232,7 +232,7 @@ class OfferSettings(_Section):
     solver: Annotated[Literal["auto", "splitting", "clarabel", "scs", "mosek"], _AnyCase] = "auto"
     tolerance_mw: Number = Field(default=0.0, ge=0)
     gap: Number = Field(default=0.005, ge=1e-5, le=0.5)
-    anchors: Whole = Field(default=12, ge=1, le=100)
+    anchors: Whole = Field(default=16, ge=1, le=100)
     ac_correction: bool = True
 
     @field_validator("policy")

@@ -14,7 +14,7 @@ from federation.scenario import Scenario
 from feeders.wording import listed, quoted, refuse, suggestion
 from flexcore.errors import TdflexError
 
-TRANSMISSION, RECORDER = "transmission", "recorder"
+TRANSMISSION, RECORDER = "transmission", "tdflex-recorder"  # helics_recorder calls itself "recorder"
 
 Kind = TypeVar("Kind", bound=messages.Message)
 

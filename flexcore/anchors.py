@@ -60,9 +60,9 @@ def price_outlooks(prices: np.ndarray, size: float, count: int, seed: int) -> It
     none to steep. The others vary the prices, in mirrored pairs from slight to large.
     """
     level, rng, pairs = max(float(np.abs(prices).mean()), 1e-9), np.random.default_rng(seed), count // 4
-    for share in np.append(0, np.geomspace(0.003, 0.5, count - 2 * pairs - 1)):
+    for share in np.append(0, np.geomspace(0.01, 4, count - 2 * pairs - 1)):
         yield prices, share * level / size
-    for share in np.geomspace(0.01, 0.2, pairs):
+    for share in np.geomspace(0.03, 0.4, pairs):
         noise = share * level * rng.normal(size=len(prices))
         yield prices + noise, share * level / size
         yield prices - noise, share * level / size

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from flexcore.errors import EmptyRegionError, InputError, SolverError
 from flexcore.offer import Offer
@@ -151,5 +150,7 @@ def least_harm(problem: Problem, wanted: np.ndarray) -> np.ndarray:
 
 
 def _linprog(cost: np.ndarray, A: sp.csr_array, h: np.ndarray, bounds: Any) -> Any:
+    from scipy.optimize import linprog  # slow to import, and most federates never get here
+
     options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
     return linprog(cost, A_ub=A, b_ub=h, bounds=bounds, options=options)

@@ -10,7 +10,6 @@ from typing import ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import brentq
 
 from flexcore.cones import ConicSet, minimise, solved
 from flexcore.errors import SolverError, TdflexError
@@ -79,6 +78,8 @@ class Region:
         pull = axes * (directions.T @ (p0 - self.e))
         damping = 0.0
         if np.linalg.norm(pull / axes**2) > 1:
+            from scipy.optimize import brentq  # slow to import, and most federates never get here
+
             most = 2 * np.linalg.norm(pull)
             damping = brentq(lambda mu: np.linalg.norm(pull / (axes**2 + mu)) - 1, 0, most, xtol=1e-300, maxiter=500)
         xi = directions @ (pull / (axes**2 + damping))

@@ -1,7 +1,7 @@
 # Three different feeders behind congested lines, where their dispatch moves the prices.
 time:
-  start: 2026-07-15 12:00
-  steps: 10
+  start: 2026-07-15 14:00
+  steps: 8
   horizon: 6
 transmission:
   network: pandapower:case30

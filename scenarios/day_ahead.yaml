@@ -6,14 +6,14 @@ time:
   horizon: 24
   commit: 24
 transmission:
-  network: pandapower:case30
+  network: pandapower:case5
 feeders:
   - name: west
     bus: 3
     network: pandapower:mv_oberrhein
     devices: {pv: 33, storage: 28, hvac: 5}
 uncertainty:
-  delta: 0.1
+  delta: 0.02  # holding a whole day's dispatch exactly against larger errors costs more than it saves
 offer:
   shape: hull
 baselines: true

@@ -3,9 +3,9 @@ seed: 1
 time:
   start: 2026-07-15 00:00
   steps: 24
-  horizon: 12
+  horizon: 6
 transmission:
-  network: pandapower:case30
+  network: pandapower:case5
 feeders:
   - name: west
     bus: 3

@@ -222,7 +222,7 @@ def snapshot(
 @app.command()
 def federate(
     scenario: Scenario,
-    name: Annotated[str, Option(help="transmission, recorder, aggregator-FEEDER or feeder-FEEDER.")],
+    name: Annotated[str, Option(help="transmission, tdflex-recorder, aggregator-FEEDER or feeder-FEEDER.")],
     broker: Annotated[str, Option(metavar="HOST:PORT", help="Its key goes in HELICS_BROKER_KEY.")],
     config: Annotated[Path | None, Option(metavar="FILE", help="A HELICS config from tdflex runner.")] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="The recorder's run folder.")] = None,

@@ -1,9 +1,14 @@
+import logging
 import os
+import signal
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+from tests.studies import write_study
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -29,3 +34,40 @@ def pytest_runtest_makereport(item, call):
     if report.skipped and os.environ.get("TDFLEX_NO_SKIPS") and not item.get_closest_marker("privileged"):
         report.outcome = "failed"
     return report
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    return write_study(tmp_path_factory.mktemp("study"))
+
+
+@pytest.fixture(scope="session")
+def run_here(tmp_path_factory):
+    """Runs a scenario in this process, which gives the same tables as HELICS and is quicker."""
+    from federation.running import RunOptions
+    from tdflex.runs import execute
+
+    def run(source, *overrides):
+        return execute(source, tmp_path_factory.mktemp("run"), overrides, RunOptions(in_process=True), lambda *_: None)
+
+    return run
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Calls the command in this process, and returns its standard output and error."""
+    from tdflex.cli import main
+
+    def call(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["tdflex", *map(str, arguments)])
+        monkeypatch.setattr(signal, "signal", lambda *_: None)
+        monkeypatch.setattr(os, "_exit", sys.exit)
+        monkeypatch.setattr(logging.getLogger("tdflex"), "handlers", [])
+        monkeypatch.setattr(logging.getLogger("tdflex"), "propagate", True)
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        out, err = capsys.readouterr()
+        assert stopped.value.code == status, f"{out}\n{err}"
+        return out, err
+
+    return call

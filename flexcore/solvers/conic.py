@@ -193,7 +193,7 @@ class Conic:
         """How much of the interior policy to mix in, so that no row is broken: a row's worst case is convex."""
         excess, slack = offer.excess, -self._offer(family, _widen(inside, family)).excess
         mendable = (excess > 0) & (slack > offer.rounding)
-        return float((excess[mendable] / (excess + slack)[mendable]).max(initial=0)) * (1 + 1e-3)
+        return float((excess[mendable] / (excess[mendable] + slack[mendable])).max(initial=0)) * (1 + 1e-3)
 
     @staticmethod
     def _run(objective: Any, constraints: list[Any], solver: str, options: dict[str, Any]) -> bool:

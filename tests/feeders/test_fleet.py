@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from feeders.fleet import generate_fleet
-from feeders.grid import Site
+from feeders.grid import Connection, Site
+from feeders.networks import read_network
 from flexcore.devices import Weather
 from flexcore.errors import InputError
 
@@ -28,6 +29,18 @@ def test_sized_to_the_feeder(peak_mw):
         assert sum(ratings_kw.values()) == pytest.approx(2 * share * peak_mw * 1e3)
         assert 1 < max(ratings_kw.values()) / min(ratings_kw.values()) <= 3
     assert all(3 <= device.energy_kwh / device.p_max_kw <= 5 for device in devices if device.kind == "storage")
+
+
+def test_no_device_is_too_large_for_its_site():
+    network = read_network("pandapower:case33bw")
+    far = [site for site in network.sites if site.bus == "17"]
+    small, large = (
+        generate_fleet({"pv": 1}, 1, far, mw, SUMMER_C, np.random.default_rng(0), network)[0] for mw in (1, 2)
+    )
+    assert small.bus == "17" != large.bus and large.p_max_kw == 1000
+    grid, stated = network.connect([Connection("pv", large.bus, "abc", 0)]), np.ones(len(network.load_mw))
+    before, after = (grid.engine_flow(stated, np.array([p_mw])).v_pu for p_mw in (0, 1.0))
+    assert (after - before).max() < 0.05
 
 
 def test_seeded_and_spread():
