@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from agents.window import Window
+from flexcore.devices import Device
 from flexcore.offer import Offer
 from flexcore.regions import Hull, Region
 from flexcore.uncertainty import unit
@@ -31,6 +32,10 @@ class Proposal:
         if isinstance(region, Hull):
             return replace(region, anchors=region.anchors + self._losses(np.eye(region.G.shape[1])[T:]))
         return region
+
+    @property
+    def devices(self) -> tuple[Device, ...]:
+        return self.window.model.devices
 
     @property
     def published(self) -> Offer:

@@ -144,7 +144,12 @@ def rolling_windows(*overrides: str) -> list[list[Problem]]:
 
 
 def warm() -> Iterator[Line]:
-    carried, (first, *windows) = Solver(), rolling_windows()
+    for T, shape in ((6, "hull"), (6, "ellipsoid"), (24, "ellipsoid")):
+        yield from _warm(f"rolling_day, {shape}, T = {T}", f"time.horizon={T}", f"offer.shape={shape}")
+
+
+def _warm(label: str, *overrides: str) -> Iterator[Line]:
+    carried, (first, *windows) = Solver(), rolling_windows("uncertainty.samples=1", *overrides)
     for problem in first:
         carried.solve(problem)
     seconds, opening = np.zeros(2), np.zeros(2)
@@ -156,27 +161,24 @@ def warm() -> Iterator[Line]:
         seconds, opening = seconds + times.sum(axis=0), opening + times[0]
     for measure, (cold, warmed) in (("a window's first solve", opening), ("all of a window's solves", seconds)):
         figure = f"{cold / warmed:.2f}x faster ({warmed / len(windows):.3f} s against {cold / len(windows):.3f} s)"
-        yield f"rolling_day, warm against cold: {measure}", figure, "2x", bool(cold >= 2 * warmed)
+        yield f"{label}, warm against cold: {measure}", figure, "2x", bool(cold >= 2 * warmed)
 
 
-PARTS: dict[str, Callable[[], Iterator[Line]]] = {
-    part.__name__.replace("_", "-"): part for part in (accuracy, baseline, horizon, fleet, quarter_hours, warm)
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def run_parts(description: str | None, *measures: Callable[[], Iterator[Line]]) -> None:
+    """Print the parts that the command line names, and exit with 1 if a target is missed."""
+    parts = {part.__name__.replace("_", "-"): part for part in measures}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help="all of them by default")
-    if not set(names := parser.parse_args().parts or PARTS) <= set(PARTS):
-        parser.error(f"the parts are {', '.join(PARTS)}")
+    if not set(names := parser.parse_args().parts or parts) <= set(parts):
+        parser.error(f"the parts are {', '.join(parts)}")
     passed = True
     with threadpool_limits(1):
         for name in names:
-            for measure, figure, target, met in PARTS[name]():
+            for measure, figure, target, met in parts[name]():
                 print(f"{'met' if met else 'MISSED':6} {measure}: {figure}; target {target}", flush=True)
                 passed &= met
     sys.exit(0 if passed else 1)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, accuracy, baseline, horizon, fleet, quarter_hours, warm)

@@ -94,8 +94,8 @@ def projection(window: WindowRecord, t: int, times: Sequence[str]) -> Plot:
     def points(name: str, xy: np.ndarray, **style: Any) -> dict[str, Any]:
         return {"name": name, "x": _values(xy[:, 0]), "y": _values(xy[:, 1]), "mode": "markers", **style}
 
-    fill = {"mode": "lines", "fill": "toself", "fillcolor": "rgba(86, 180, 233, 0.15)", "hoveron": "points"}
-    traces = [points(region.shape, region.outline(*pair), line={"color": SKY}, **fill)]
+    fill = {"mode": "lines+markers", "fill": "toself", "fillcolor": "rgba(86, 180, 233, 0.15)", "hoveron": "points"}
+    traces = [points(region.shape, region.outline(*pair), line={"color": SKY}, marker={"opacity": 0}, **fill)]
     if window.offer.anchors is not None:
         traces.append(points("anchors", window.offer.anchors[:, pair], marker={"color": GREY, "size": 5}))
     traces.append(points("dispatch", window.dispatch.p0_mw[None, pair], marker={"color": BLUE, "size": 11}))

@@ -32,11 +32,11 @@ from tdflex.wording import FAULTS, captured_share
 
 MAX_CASES = 10_000
 MEASURES = {
-    "share_percent": "Share of central control's saving (%)",
+    "share_percent": "Share of central saving (%)",
     "saving": "Saving over no coordination",
     "cost_coordinated": "Cost",
     "log_det_mean": "Mean log det of the offers",
-    "voltage_violations": "Samples that broke a voltage limit",
+    "voltage_violations": "Samples outside voltage limits",
     "tracking_error_max_mw": "Largest tracking error (MW)",
 }
 

@@ -1,0 +1,50 @@
+"""The README's and the tutorial's commands, as they are printed there."""
+
+import re
+import shlex
+from pathlib import Path
+
+import tdflex
+from tdflex.wording import verdict
+
+ROOT = Path(__file__).parents[2]
+
+
+def blocks(page):
+    """Each fenced block, with its language and the text before it."""
+    return re.findall(r"(.*?)```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_the_readmes_commands(tmp_path, monkeypatch, cli):
+    """Installing and testing are what .ci/run does with the README's own line; the rest runs here."""
+    monkeypatch.chdir(tmp_path)
+    steps = [step for _, _, code in blocks("README.md") for line in code.splitlines() for step in line.split(" && ")]
+    (quickstart,) = [step for step in steps if not re.search("-m venv|pip install|-m pytest", step)]
+    out, err = cli(*shlex.split(quickstart)[1:])
+    run = tdflex.load(out.split("Run folder: ")[1].strip())
+    assert "Simulating: 12/12" in err and [finding.good for finding in verdict(run)] == [True, True, None]
+    assert run.devices.query("step == 0")["kind"].value_counts().to_dict() == {"pv": 33, "storage": 28, "hvac": 5}
+
+
+def test_the_tutorial(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    for text, language, code in blocks("docs/tutorial.md"):
+        if language == "python":
+            exec(code, {})
+        elif language == "sh":
+            for line in code.splitlines():
+                cli(*shlex.split(line)[1:])
+        else:
+            Path(re.findall(r"Save this as `(.+?)`", text)[0]).write_text(code)
+    assert all(finding.good for finding in verdict(tdflex.load("first")))
+    assert Path("shapes/sweep.pdf").exists()
+
+
+def test_links_within_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.+)", path.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], anchor
