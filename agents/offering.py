@@ -46,10 +46,11 @@ class Offering:
 
     def propose(self, step: int, states: np.ndarray, prices: Prices | None = None, remedies: bool = True) -> Proposal:
         """Raises EmptyRegionError with the limits that conflict and, on request, what would mend that."""
-        rules, tightening = self.rules, Tightening(self.window(step, states), self.rules.tolerance_mw)
+        rules, window = self.rules, self.window(step, states)
+        tightening = Tightening(window, rules.tolerance_mw, easing=rules.shape != "hull")
         with self.watch.on("AC correction"):
             offer = self._solve(tightening, remedies)
-            if rules.ac_correction and not tightening.holds([offer]):
+            if rules.ac_correction and not (tightening.holds([offer]) and window.levelled(offer) is window):
                 tightening = tightening.recentred(offer)
                 while not tightening.holds([offer := self._solve(tightening, remedies, offer)]):
                     pass

@@ -11,8 +11,11 @@ from agents.model import FeederModel
 from feeders.grid import Flows
 from flexcore.errors import TdflexError
 from flexcore.fleet_rows import FleetRows, NetworkPeriod
+from flexcore.offer import Offer
 from flexcore.problem import Problem
-from flexcore.uncertainty import LOAD_CLASSES
+from flexcore.uncertainty import LOAD_CLASSES, unit
+
+LOPSIDED = 0.003  # tracking error, as a share of the peak load, from which levelling is worth another solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +87,25 @@ class Window:
             except TdflexError:
                 periods.append(linearise(self.model, step, 0 * p))
         return replace(self, periods=tuple(periods))
+
+    def levelled(self, offer: Offer) -> "Window":
+        """With B moved towards the middle of its range over the offer, where that range is lopsided and matters.
+
+        What a load error does to the substation's power depends on the dispatch, through losses and through loads
+        that follow their voltage. A policy can answer only one value of it; the rest is tracking error.
+        """
+        periods, K, allowed_mw = list(self.periods), offer.problem.K, LOPSIDED * self.model.peak_load_mw
+        for t, period in enumerate(self.periods):
+            rows, G = period.rows, offer.region.G[t]
+            z, zeta = offer.region.extreme(np.outer([1, -1, 1, -1], G)), np.zeros((4, self.T, K))
+            zeta[:, t] = np.outer([1, 1, -1, -1], unit(rows.B))
+            p_mw = offer.policy.setpoints(z, zeta.reshape(4, -1), offer.problem.blocks[t].controls)
+            missed = self.model.flows(self.step + t, p_mw, zeta[:, t]).p0_mw - p_mw @ rows.D - zeta[:, t] @ rows.B
+            ends = (missed[:2] - missed[2:]) / 2
+            if (excess := np.abs(ends).max() - allowed_mw) > 0:
+                B = rows.B + np.clip(ends.mean(), -excess, excess) * unit(rows.B)
+                periods[t] = replace(period, rows=replace(rows, B=B))
+        return self if periods == list(self.periods) else replace(self, periods=tuple(periods))
 
     @property
     def T(self) -> int:

@@ -59,6 +59,12 @@ def test_a_feeder_outside_its_limits_gets_the_nodes_and_the_choices(study):
     assert 0.98 < held["v_min_pu"] < 1.0 <= mended["v_min_pu"]
 
 
+def test_tracking_holds_across_a_wide_band_of_voltage_dependent_loads(shared):
+    keys = {"network": shared / "data/opendss/ieee37/ieee37.dss", "voltage_limits_pu": [0.9, 1.05], "devices.size": 1.2}
+    found = tdflex.validate("ieee123", 1500, overrides={f"feeders.0.{key}": value for key, value in keys.items()})
+    assert not faults(found) and found["tracking_error_max_mw"] < 0.005 * found["peak_load_mw"]
+
+
 @pytest.mark.parametrize("master", ["ieee13/IEEE13Nodeckt.dss", "ieee37/ieee37.dss", "ieee123/IEEE123Master.dss"])
 def test_public_feeders_give_offers_that_hold(shared, master):
     found = tdflex.validate("ieee123", 200, overrides={"feeders.0.network": shared / "data" / "opendss" / master})
