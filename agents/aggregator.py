@@ -56,7 +56,7 @@ class Aggregator:
         self._plan: Plan | None = None
         self._proposal: Proposal | None = None
         self._offered = Region(np.zeros((0, 0)), np.zeros(0))
-        self._last_step = 0
+        self._last_step, self._advised = 0, False
         self._watch = Stopwatch()
 
     def offer(self, states: States, commit: int, prices: Prices | None = None) -> tuple[OfferMessage, OfferLog]:
@@ -67,11 +67,10 @@ class Aggregator:
         offering.solver.advance(step - self._last_step)
         self._last_step = step
         try:
-            # Finding the remedies takes many solves, so it is done only as a spell without offers begins.
-            remedies = self._plan is None or (self._plan.certified and step - self._plan.step <= commit)
-            self._proposal = proposal = offering.propose(step, states.states, prices, remedies)
+            self._proposal = proposal = offering.propose(step, states.states, prices, remedies=not self._advised)
         except (EmptyRegionError, SolverError) as error:
             self._proposal = None
+            self._advised |= isinstance(error, EmptyRegionError)  # remedies take many solves, so they come once
             details = {"fallback": self._fall_back(states, commit), "reason": str(error)}
         else:
             self._offered, offer, stranded = proposal.region, proposal.offer, proposal.window.fleet.stranded
@@ -124,7 +123,7 @@ class Aggregator:
 
     def memory(self) -> dict[str, np.ndarray]:
         """All that carries from one window to the next."""
-        saved: dict[str, object] = {"last_step": self._last_step}
+        saved: dict[str, object] = {"last_step": self._last_step, "advised": self._advised}
         for prefix, part in (("plan", self._plan), ("warm", self._offering.solver.warm)):
             saved |= {f"{prefix}.{f.name}": getattr(part, f.name) for f in (fields(part) if part else ())}
         if self._plan:
@@ -137,7 +136,7 @@ class Aggregator:
             found = {key.removeprefix(prefix): value for key, value in saved.items() if key.startswith(prefix)}
             return {key: value if value.ndim else value.item() for key, value in found.items()}
 
-        self._last_step = int(saved["last_step"])
+        self._last_step, self._advised = int(saved["last_step"]), bool(saved["advised"])
         if plan := part("plan."):
             self._plan = Plan(**{**plan, "policy": POLICIES[plan["policy"]](**part("policy."))})
         if warm := part("warm."):

@@ -69,8 +69,9 @@ class Offering:
                 if not remedies:
                     raise EmptyRegionError(conflict(problem, error)) from None
                 rules, bare = self.rules, tightening.window.problem(tightening.margins)
+                spare = 0.02 * rules.ac_correction
                 raise EmptyRegionError(
-                    explain(bare, error, rules.causal, self.model.delta, rules.tolerance_mw)
+                    explain(bare, error, rules.causal, self.model.delta, rules.tolerance_mw, spare)
                 ) from None
         if earlier is None:
             return offer

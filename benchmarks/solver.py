@@ -144,8 +144,9 @@ def rolling_windows(*overrides: str) -> list[list[Problem]]:
 
 
 def warm() -> Iterator[Line]:
-    for T, shape in ((6, "hull"), (6, "ellipsoid"), (24, "ellipsoid")):
-        yield from _warm(f"rolling_day, {shape}, T = {T}", f"time.horizon={T}", f"offer.shape={shape}")
+    yield from _warm("rolling_day")
+    # At the bundled delta of 0.1, most day-long windows of this fleet have no offer.
+    yield from _warm("rolling_day at T = 24", "time.horizon=24", "offer.shape=ellipsoid", "uncertainty.delta=0.05")
 
 
 def _warm(label: str, *overrides: str) -> Iterator[Line]:

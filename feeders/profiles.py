@@ -12,9 +12,10 @@ from feeders.tables import Table, read_table
 from feeders.timeline import TIME_COLUMNS, align
 from feeders.wording import refuse
 from flexcore.errors import InputError
+from flexcore.uncertainty import LOAD_CLASSES
 
 MAX_ROWS = 1_100_000  # two years of minutes
-LOAD_CLASSES = ("residential", "commercial", "industrial")
+BUILT_IN = "the built-in synthetic summer day"
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def feeder_profiles(source: str | None, stamps: Sequence[datetime], step_minutes
     names = (*LOAD_CLASSES, "pv", "outdoor_c")
     if source is None or source == "builtin":
         given: dict[str, np.ndarray] = {}
-        notes = ["load, PV and outdoor temperature follow the built-in day, a synthetic summer day"]
+        notes = [f"load, PV and outdoor temperature follow {BUILT_IN}"]
     else:
         given, notes = _read(source, tuple(_QUANTITIES), stamps, step_minutes, required)
         stamps = stamps[: len(next(iter(given.values())))]
@@ -97,7 +98,7 @@ def system_load(
     if source == "flat":
         return np.ones(len(stamps)), ()
     if source == "builtin":
-        return synthetic("system", stamps, step_minutes), ("system load follows the built-in synthetic summer day",)
+        return synthetic("system", stamps, step_minutes), (f"system load follows {BUILT_IN}",)
     given, notes = _read(source, ("load",), stamps, step_minutes, required)
     return given["load"], tuple(notes)
 

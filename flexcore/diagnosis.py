@@ -26,23 +26,26 @@ def conflict(problem: Problem, error: EmptyRegionError) -> str:
     return f"{error}: in period {periods}, these limits conflict: {', '.join(names[:NAMED])}{more}"
 
 
-def explain(problem: Problem, error: EmptyRegionError, causal: bool, delta: float | None, tolerance: float) -> str:
+def explain(
+    problem: Problem, error: EmptyRegionError, causal: bool, delta: float | None, tolerance: float, spare: float = 0.0
+) -> str:
     """The conflict, the largest delta that would do, and the smallest tolerance.
 
-    `problem` does not yet include the `tolerance` device. Without a `delta`, errors are given as a share.
+    `problem` does not yet include the `tolerance` device. Without a `delta`, errors are given as a share. The
+    remedies go further by the share `spare`, for a problem that will still be tightened.
     """
     text = conflict(problem.with_tolerance(tolerance), error)
     remedies = []
     if not problem.certain and _feasible(problem.scale_errors(0).with_tolerance(tolerance), causal):
         share = _edge(lambda s: _feasible(problem.scale_errors(s).with_tolerance(tolerance), causal), 0.0, 1.0)
-        largest = _round(share * (delta or 1), np.floor)
+        largest = _round((1 - spare) * share * (delta or 1), np.floor)
         remedies.append(
             f"lower uncertainty.delta to {largest:g}" if delta else f"scale delta (Theta and B) by {largest:g} or less"
         )
     enough = 1.01 * float(np.sqrt(problem.B.power(2).sum(axis=1)).max())
     if enough > tolerance and _feasible(problem.with_tolerance(enough), causal):
         least = _edge(lambda size: _feasible(problem.with_tolerance(size), causal), enough, tolerance)
-        remedies.append(f"raise offer.tolerance_mw to {_round(least, np.ceil):g}")
+        remedies.append(f"raise offer.tolerance_mw to {_round(least + spare * enough, np.ceil):g}")
     if not remedies:
         return f"{text}. No delta or tolerance_mw would do: the limits conflict even with no load error"
     return f"{text}. To get an offer, {', or '.join(remedies)}"

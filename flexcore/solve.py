@@ -21,6 +21,7 @@ log = logging.getLogger("tdflex")
 SOLVERS = ("auto", "splitting", "clarabel", "scs", "mosek")
 MAX_CORNER_PERIODS, MAX_CORNER_VARIABLES = 6, 12_000
 MAX_QUADRATIC_TERMS, MAX_QUADRATIC_VARIABLES = 160, 9_000
+MAX_HANDED_OVER = 30_000  # policy coefficients, from which a conic solve takes more than some minutes
 
 
 @dataclass
@@ -77,7 +78,7 @@ class Solver:
         return self.policy
 
     def _split(self, problem: Problem) -> Offer | None:
-        warm, self.warm = self.warm, None
+        warm, self.warm, splitting = self.warm, None, None
         for start in [warm, None] if warm else [None]:
             try:
                 splitting = Splitting(Scaled(problem, self.causal), self._region, self.gap)
@@ -88,6 +89,11 @@ class Solver:
             else:
                 self.warm = splitting.warm_start()
                 return offer
+        if splitting and problem.N * problem.T * (1 if problem.certain else 1 + problem.K) > MAX_HANDED_OVER:
+            raise SolverError(
+                f"the splitting solver stopped because {reason}, and a conic solver could take hours at this size. "
+                "Lower uncertainty.delta or time.horizon, raise offer.tolerance_mw, or insist with solver clarabel"
+            )
         level = logging.INFO if is_small(problem) and self.solver == "auto" else logging.WARNING
         log.log(level, "The slower conic solver takes over from the splitting solver: %s", reason)
         return None

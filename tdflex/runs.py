@@ -9,6 +9,7 @@ from federation import running
 from federation.inputs import read_inputs
 from federation.run_folder import RunFolder
 from federation.scenario_file import Overrides, Source, load_scenario
+from feeders.profiles import BUILT_IN
 from flexcore.errors import InputError, TdflexError
 from tdflex.report import write_report
 from tdflex.results import Run
@@ -45,9 +46,9 @@ def execute(
         RunFolder(out).check_free(options.overwrite)  # before the inputs are read, which takes a while
     progress("Reading the inputs", 0, 0)
     inputs = read_inputs(scenario)
-    for name, model in inputs.models.items():
-        for note in model.network.notes:
-            log.warning("feeder %s: %s", name, note)
+    for note in inputs.notes:
+        if not note.endswith(BUILT_IN):
+            log.warning("%s", note)
     folder = RunFolder.fresh(label(source)) if out is None else RunFolder(out)
     with reporting(folder):
         running.run(inputs, folder, options, progress)
