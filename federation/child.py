@@ -10,7 +10,10 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
+
+if TYPE_CHECKING:
+    from federation.inputs import Inputs
 
 EVENT = "@tdflex "  # starts the lines of output that are for the supervisor, not the log
 
@@ -53,7 +56,9 @@ def _broker(arguments: list[str]) -> None:
     h.helicsBrokerWaitForDisconnect(broker, -1)
 
 
-def _federate(name: str, folder: str, broker: str, first_step: int, join_seconds: float) -> None:
+def _federate(
+    name: str, inputs: "Inputs | None", folder: str, broker: str, first_step: int, join_seconds: float
+) -> None:
     _end_with_parent()
     if sys.platform == "linux":  # a thread cannot act while native code holds the interpreter's lock
         ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
@@ -61,16 +66,19 @@ def _federate(name: str, folder: str, broker: str, first_step: int, join_seconds
     from federation.federate import serve
     from federation.run_folder import RunFolder
 
-    logging.getLogger("tdflex").addHandler(_Forward())
-    logging.getLogger("tdflex").setLevel(logging.INFO)
+    log = logging.getLogger("tdflex")
+    log.handlers, log.propagate = [_Forward()], False
+    log.setLevel(logging.INFO)
     run = RunFolder(folder)
-    serve(run.scenario(), name, Address.parse(broker), join_seconds, run, first_step, lambda done: tell(steps=done))
+    scenario, address = inputs.scenario if inputs else run.scenario(), Address.parse(broker)
+    serve(scenario, name, address, join_seconds, run, first_step, lambda done: tell(steps=done), inputs=inputs)
 
 
-def main() -> None:
-    name, settings = sys.argv[1], json.loads(sys.argv[2])
+def live(name: str, settings: dict[str, Any], inputs: "Inputs | None" = None) -> NoReturn:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(15, name.encode())  # PR_SET_NAME, which ps and top show
     try:
-        _broker(**settings) if name == "broker" else _federate(name, **settings)
+        _broker(**settings) if name == "broker" else _federate(name, inputs, **settings)
     except Exception as error:
         traceback.print_exc()
         known = hasattr(error, "exit_status")
@@ -81,4 +89,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    live(sys.argv[1], json.loads(sys.argv[2]))

@@ -29,6 +29,7 @@ def serve(
     first_step: int | None = None,
     progress: Progress = lambda done: None,
     config: dict[str, Any] | None = None,
+    inputs: Inputs | None = None,
 ) -> None:
     """Play one role to the end. A supervisor gives `first_step`, and itself sees when one of its processes dies."""
     from federation.helics_wire import FederationError, HelicsWire
@@ -49,7 +50,7 @@ def serve(
         checkpoints = folder.checkpoints(name) if folder and supervised else None
         part = roles.Part(topics, scenario.time.windows(first_step or 0), wire, checkpoints)
         with _quiet_if(supervised):  # the supervisor has read the same files, and given their warnings
-            role = _role(name, part, scenario, None, Journal(folder, scenario, progress) if folder else None)
+            role = _role(name, part, scenario, inputs, Journal(folder, scenario, progress) if folder else None)
         wire.start()
         with threadpool_limits(1):  # the same digits on every machine's count of cores
             for step, phase in role:

@@ -65,7 +65,7 @@ def run(inputs: Inputs, folder: RunFolder, options: RunOptions, progress: Progre
                 serve_all(inputs, folder, first_step, report)
             elif done < scenario.time.steps:
                 join_seconds = options.join_seconds or default_join_seconds(scenario)
-                supervise(scenario, folder, first_step, report, options.listen, join_seconds)
+                supervise(inputs, folder, first_step, report, options.listen, join_seconds)
             close(folder, scenario, inputs, started, progress)
 
 

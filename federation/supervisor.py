@@ -6,8 +6,6 @@ import os
 import queue
 import secrets
 import signal
-import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -17,8 +15,9 @@ from typing import Any
 
 from federation.addresses import KEY_VARIABLE, Address, broker_arguments, reserved
 from federation.child import EVENT
+from federation.inputs import Inputs
+from federation.launch import Process, launch
 from federation.run_folder import RunFolder
-from federation.scenario import Scenario
 from federation.storage import write_whole
 from federation.topics import Topics
 from feeders.wording import listed
@@ -27,7 +26,6 @@ from flexcore.errors import TdflexError
 log = logging.getLogger("tdflex")
 
 BROKER = "broker"
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 GRACE_SECONDS = 1.5  # to hear the first cause, when another federate's echo of it arrives sooner
 
 Events = queue.Queue[tuple[str, dict[str, Any]]]
@@ -36,19 +34,13 @@ Events = queue.Queue[tuple[str, dict[str, Any]]]
 class _Child:
     """A process whose output goes to its log, but for the events that it tells."""
 
-    def __init__(self, name: str, settings: dict[str, Any], key: str, logs: Path, events: Events) -> None:
-        self.name, self._events, self._path = name, events, logs / f"{name}.log"
-        self.process = subprocess.Popen(
-            # -P keeps a user's own `agents` or `feeders` in the working directory from being imported.
-            [sys.executable, "-P", "-u", "-m", "federation.child", name, json.dumps(settings)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            env={**os.environ, **ONE_THREAD, KEY_VARIABLE: key, "PYTHONIOENCODING": "utf-8"},
-            start_new_session=True,  # Ctrl-C is the supervisor's to handle
-        )
+    def __init__(self, name: str, process: Process, logs: Path, events: Events) -> None:
+        self.name, self.process, self._events, self._path = name, process, events, logs / f"{name}.log"
         self._reader = threading.Thread(target=self._read, daemon=True)
-        self._reader.start()
+
+    def listen(self) -> None:
+        if self._reader.ident is None:
+            self._reader.start()
 
     def _read(self) -> None:
         assert self.process.stdout
@@ -71,13 +63,14 @@ class _Child:
         self.process.stdin.close()
 
     def end(self, patience: float) -> None:
+        self.listen()
         self._reader.join(patience)
         self.process.kill()
         self._reader.join()
 
 
 def supervise(
-    scenario: Scenario,
+    inputs: Inputs,
     folder: RunFolder,
     first_step: int,
     progress: Callable[[int], None],
@@ -85,16 +78,19 @@ def supervise(
     join_seconds: float,
 ) -> None:
     """Run the federation to its end, or raise the first cause of its failure. No process is left either way."""
+    scenario = inputs.scenario
     names, events, children = Topics(scenario).federates, Events(), dict[str, _Child]()
-    key, count, logs = (
-        os.environ.get(KEY_VARIABLE) or secrets.token_hex(16),
-        len(names) + scenario.observers,
-        folder.path / "logs",
-    )
+    key, count = os.environ.get(KEY_VARIABLE) or secrets.token_hex(16), len(names) + scenario.observers
+    logs = folder.path / "logs"
     logs.mkdir(exist_ok=True)
     with reserved(count, listen) as address:
         reachable = Address("127.0.0.1", address.port) if address.host == "0.0.0.0" else address
-        settings = {"folder": str(folder.path), "broker": str(reachable), "first_step": first_step}
+        settings = {
+            "folder": str(folder.path),
+            "broker": str(reachable),
+            "first_step": first_step,
+            "join_seconds": join_seconds,
+        }
         try:
             if scenario.external or scenario.observers:
                 write_whole(folder.path / "broker.json", json.dumps({"broker": str(address), "key": key}), private=True)
@@ -102,10 +98,11 @@ def supervise(
                 log.warning(
                     "Waiting for %s to join at %s; the key is in %s", waiting, address, folder.path / "broker.json"
                 )
-            children[BROKER] = _Child(BROKER, {"arguments": broker_arguments(address, count)}, key, logs, events)
-            for name in names:
-                if name not in scenario.external:
-                    children[name] = _Child(name, {**settings, "join_seconds": join_seconds}, key, logs, events)
+            jobs: dict[str, dict[str, Any]] = {BROKER: {"arguments": broker_arguments(address, count)}}
+            for name, job in (jobs | {name: settings for name in names if name not in scenario.external}).items():
+                children[name] = _Child(name, launch(name, job, {KEY_VARIABLE: key}, inputs), logs, events)
+            for child in children.values():  # only now, as forking needs there to be no other thread
+                child.listen()
             cause = _watch(children.keys(), events, progress, lambda: folder.finished_steps() >= scenario.time.steps)
         finally:
             for child in children.values():

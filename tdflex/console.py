@@ -62,7 +62,10 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    # With no thread to refresh it, a run can fork its federates.
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False, auto_refresh=False
+    ) as bar:
         shown = bar.add_task("Starting", total=None)
 
         def draw(task: str, done: int, total: int) -> None:
@@ -70,6 +73,6 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
             if task != bar.tasks[0].description:
                 bar.remove_task(shown)
                 shown = bar.add_task(task, total=total or None)
-            bar.update(shown, completed=done)
+            bar.update(shown, completed=done, refresh=True)
 
         yield draw

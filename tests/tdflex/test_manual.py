@@ -6,6 +6,7 @@ from pathlib import Path
 
 import tdflex
 from tdflex.wording import verdict
+from tests.studies import finish, start
 
 ROOT = Path(__file__).parents[2]
 
@@ -15,12 +16,12 @@ def blocks(page):
     return re.findall(r"(.*?)```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-def test_the_readmes_commands(tmp_path, monkeypatch, cli):
+def test_the_readmes_commands(tmp_path, monkeypatch):
     """Installing and testing are what .ci/run does with the README's own line; the rest runs here."""
     monkeypatch.chdir(tmp_path)
     steps = [step for _, _, code in blocks("README.md") for line in code.splitlines() for step in line.split(" && ")]
     (quickstart,) = [step for step in steps if not re.search("-m venv|pip install|-m pytest", step)]
-    out, err = cli(*shlex.split(quickstart)[1:])
+    out, err = finish(start(*shlex.split(quickstart)[1:]))
     run = tdflex.load(out.split("Run folder: ")[1].strip())
     assert "Simulating: 12/12" in err and [finding.good for finding in verdict(run)] == [True, True, None]
     assert run.devices.query("step == 0")["kind"].value_counts().to_dict() == {"pv": 33, "storage": 28, "hvac": 5}
@@ -33,7 +34,8 @@ def test_the_tutorial(tmp_path, monkeypatch, cli):
             exec(code, {})
         elif language == "sh":
             for line in code.splitlines():
-                cli(*shlex.split(line)[1:])
+                words = shlex.split(line)[1:]
+                finish(start(*words)) if words[0] == "run" else cli(*words)  # a run is quicker from its own process
         else:
             Path(re.findall(r"Save this as `(.+?)`", text)[0]).write_text(code)
     assert all(finding.good for finding in verdict(tdflex.load("first")))
