@@ -219,5 +219,5 @@ h.helicsFederateDisconnect(federate)
 def test_a_rogue_operator_ends_the_run(study, tmp_path, message, fault):
     run, rogue = joined_by(study, tmp_path, [], [sys.executable, "-c", ROGUE], message)
     _, err = finish(run, 1)
-    rogue.communicate()
+    rogue.kill(), rogue.communicate()  # it may still be waiting to take leave of the broker
     assert "bad message from transmission" in err and fault in err
