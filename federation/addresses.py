@@ -67,5 +67,6 @@ def _probe(host: str, ports: range) -> None:
 
 
 def broker_arguments(address: Address, federates: int) -> list[str]:
+    """Without --globaltime, waiting federates trade time requests without pause, and starve the one that computes."""
     interface = f"--local_interface=tcp://{socket.gethostbyname(address.host)}"
-    return [f"--federates={federates}", f"--port={address.port}", interface, "--loglevel=warning"]
+    return [f"--federates={federates}", f"--port={address.port}", interface, "--globaltime", "--loglevel=warning"]
