@@ -48,9 +48,10 @@ def _delivery(run: Run) -> Finding:
     peak_mw = np.array([max(peaks[name].peak_load_mw, 1e-9) for name in errors_mw.index])
     beyond = (errors_mw.to_numpy() - tolerance_mw) / peak_mw
     worst, good = beyond.argmax(), bool(beyond.max() <= DELIVERED)
-    error_mw, where = errors_mw.iloc[worst], f" of feeder {errors_mw.index[worst]}" if len(peaks) > 1 else ""
+    error_mw = errors_mw.iloc[worst]
+    where = f" at feeder {errors_mw.index[worst]}, the worst for its size" if len(peaks) > 1 else ""
     allowed = f", with a tolerance of {1e3 * tolerance_mw:.4g} kW" if tolerance_mw else ""
-    size = f"{1e3 * error_mw:.4g} kW ({error_mw / peak_mw[worst]:.2%} of the peak load{where}{allowed})"
+    size = f"{1e3 * error_mw:.4g} kW{where} ({error_mw / peak_mw[worst]:.2%} of the peak load{allowed})"
     return Finding(question, good, f"Yes, to within {size}." if good else f"No: it was missed by up to {size}.")
 
 

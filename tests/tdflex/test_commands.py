@@ -11,6 +11,7 @@ import pytest
 
 import tdflex
 from federation.scenario_file import bundled_scenarios
+from tdflex.wording import verdict
 from tests.studies import sets
 
 
@@ -49,6 +50,7 @@ def test_bundled_scenarios_run(run_here, name):
     )
     assert run.summary["fallback_steps"] == run.summary["validation"]["voltage_violations"] == 0
     assert name != "congested" or run.system["congested"][0]
+    assert ("the worst for its size" in verdict(run)[0].answer) == (name == "congested")
 
 
 def test_offer_files_pass_the_independent_check(shared, study, tmp_path, cli):
