@@ -178,10 +178,6 @@ class Tally(Record):
             merged[name] = combine(values) if values else None
         return Tally.model_validate(merged)
 
-    @property
-    def violations(self) -> int:
-        return self.voltage_violations + self.device_violations + self.loading_violations + self.not_converged
-
 
 class StepReport(Message):
     """Feeder to recorder. `realized_mw` and `v_pu` are absent if the realized flow did not converge.

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any, Protocol
 
 from federation import child
@@ -28,7 +29,7 @@ class Process(Protocol):
 
 def launch(name: str, settings: dict[str, Any], environment: dict[str, str], inputs: Inputs) -> Process:
     # A fork copies locks but not the threads that hold them: a notebook's, a solver's or those of HELICS.
-    if sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1 and "helics" not in sys.modules:
+    if len(list(Path("/proc/self/task").glob("*"))) == 1 and "helics" not in sys.modules:  # on Linux only
         return _Fork(name, settings, environment, inputs)
     return subprocess.Popen(
         # -P keeps a user's own `agents` or `feeders` in the working directory from being imported.

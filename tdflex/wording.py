@@ -8,6 +8,7 @@ import numpy as np
 
 from federation.inputs import Inputs
 from federation.run_folder import RunFolder
+from feeders.wording import listed
 from flexcore.uncertainty import LOAD_CLASSES
 from tdflex.results import Run
 
@@ -32,7 +33,7 @@ def verdict(run: Run) -> list[Finding]:
     if summary["status"] != "complete":
         findings.append(Finding("Did it finish?", False, f"No, after {summary['steps']} steps: {summary['error']}"))
     if summary["validation"]["samples"]:
-        findings += [_delivery(run), _limits(summary["validation"])]
+        findings += [_delivery(run), _limits(run)]
     if summary["fallback_steps"]:
         answer = f"No: {summary['fallback_steps']} of {summary['steps']} steps ran on a fallback."
         findings.append(Finding("Was there always an offer?", False, answer))
@@ -55,13 +56,15 @@ def _delivery(run: Run) -> Finding:
     return Finding(question, good, f"Yes, to within {size}." if good else f"No: it was missed by up to {size}.")
 
 
-def _limits(tally: dict[str, Any]) -> Finding:
-    found = faults(tally)
+def _limits(run: Run) -> Finding:
+    found = faults(tally := run.summary["validation"])
     answer = (
         f"Yes: of {tally['samples']:,} AC samples, {found}." if found else f"No, in {tally['samples']:,} AC samples."
     )
     if tally["v_min_pu"] is not None:
         answer += f" Voltages ran from {tally['v_min_pu']:.4f} to {tally['v_max_pu']:.4f} p.u."
+    if widened := [keys.name for keys in RunFolder(run.path).scenario().feeders if keys.outside_limits == "no_worse"]:
+        answer += f" In feeder {listed(widened)}, limits are widened to what it reaches with devices off (no_worse)."
     if (loading := tally["loading_max_percent"] or 0) > 100 and not tally["loading_violations"]:
         answer += f" Loading reached {loading:.0f}% of a rating; max_loading_percent would limit it."
     return Finding("Did any limit break?", not found, answer)

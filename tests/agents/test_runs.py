@@ -137,3 +137,9 @@ def test_references_meet_the_same_loads_and_value_storage_alike(study, run_here)
     imbalance = (run.steps["realized_mw"] - run.steps["dispatch_mw"]) @ run.steps["price_per_mwh"]
     by_hand = run.system["cost_per_hour"].sum() + imbalance + (1.4 - left_mwh) * run.steps["price_per_mwh"].mean()
     assert cost["coordinated"] == pytest.approx(by_hand)
+
+
+def test_the_verdict_says_when_limits_are_widened(study, run_here):
+    keys = "time.steps=1", "feeders.0.voltage_limits_pu=[0.99, 1.05]", "feeders.0.outside_limits=no_worse"
+    assert "In feeder west, limits are widened" in verdict(run_here(study, *keys))[1].answer
+    assert "widened" not in verdict(run_here(study, keys[0]))[1].answer

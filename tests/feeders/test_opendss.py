@@ -12,6 +12,7 @@ import pytest
 from feeders.grid import Connection
 from feeders.networks import read_network
 from flexcore.errors import InputError
+from tests.feeders.slopes import assert_slopes_match_the_engine
 
 dss = pytest.importorskip("dss")
 
@@ -213,16 +214,7 @@ def test_sensitivities_match_finite_differences_of_the_engine(public, name, term
     network, rng = public(name), np.random.default_rng(1)
     grid = network.connect([Connection(bus, bus, phase, -0.4) for bus, phase in terminals])
     scale, mw = rng.uniform(0.7, 1, network.load_mw.size), np.full(len(terminals), 0.02)
-    direction = rng.normal(size=(scale.size, 1))
-    linear = grid.linearise(scale, mw, direction, currents=True)
-    slopes = np.hstack([linear.per_mw, linear.per_direction])
-    p0_slopes = np.hstack([linear.p0_per_mw, linear.p0_per_direction])
-    for k, step in enumerate(1e-3 * np.eye(mw.size + 1)):
-        up, down = (grid.engine_flow(scale + s[-1] * direction[:, 0], mw + s[:-1]) for s in (step, -step))
-        change = np.hstack([up.v_pu - down.v_pu, (up.current_pu - down.current_pu).real])[0] / 2e-3
-        assert slopes[: len(grid.nodes), k] == pytest.approx(change[: len(grid.nodes)], abs=1e-5)
-        assert slopes[:, k] == pytest.approx(change, abs=1e-4)
-        assert p0_slopes[k] == pytest.approx((up.p0_mw - down.p0_mw)[0] / 2e-3, abs=1e-4)
+    assert_slopes_match_the_engine(grid, scale, mw, rng)
 
 
 @pytest.mark.parametrize(("body", "last_nodes", "note"), FEEDERS.values(), ids=FEEDERS)
