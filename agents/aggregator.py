@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from agents.fallback import harmless_as_can_be
 from agents.messages import (
     Dispatch,
     LoadErrors,
@@ -20,10 +21,8 @@ from agents.offering import Offering, OfferRules
 from agents.proposal import Proposal
 from agents.stopwatch import Stopwatch
 from feeders.wording import listed
-from flexcore.anchors import point_offer
 from flexcore.errors import EmptyRegionError, SolverError, TdflexError
 from flexcore.hull_policy import HullPolicy
-from flexcore.nominal import least_harm
 from flexcore.policies import CornerPolicy, Policy
 from flexcore.quadratic import QuadraticPolicy
 from flexcore.regions import Region
@@ -74,7 +73,7 @@ class Aggregator:
             details = {"fallback": self._fall_back(states, commit), "reason": str(error)}
         else:
             self._offered, offer, stranded = proposal.region, proposal.offer, proposal.window.fleet.stranded
-            reason = f"{listed(stranded)} cannot keep within their own limits" if stranded else ""
+            reason = listed(stranded)
             details = {"reason": reason, **{key: getattr(offer, key) for key in ("solver", "gap", "iterations")}}
         log = OfferLog.model_validate({"step": step, "seconds": offering.watch.seconds, **details})
         return OfferMessage.of(step, self._offered), log
@@ -82,11 +81,9 @@ class Aggregator:
     def _fall_back(self, states: States, commit: int) -> str:
         step, kind = states.step, "last_plan"
         if self._plan is None or len(p0_mw := self._plan.remaining(step)) < commit:
-            kind, window = "least_harm", self._offering.window(step, states.states)
-            problem, wanted = window.problem(), self.model.uncoordinated(states.states, step, window.T)
-            point = point_offer(problem, least_harm(problem, wanted.T.ravel()))
-            p0_mw = Proposal(window, point, self._offering.rules.ac_correction).region.e
-            self._plan = Plan(step, point.policy, 0 * p0_mw, p0_mw, np.zeros((window.T, problem.K)), False)
+            point = harmless_as_can_be(self._offering.window(step, states.states), states.states, load_errors=True)
+            kind, p0_mw = "least_harm", point.region.e
+            self._plan = Plan(step, point.policy, 0 * p0_mw, p0_mw, np.zeros((len(p0_mw), point.problem.K)), False)
         self._offered = Region(np.zeros((len(p0_mw), len(p0_mw))), p0_mw)
         return kind
 

@@ -68,7 +68,7 @@ class Outcome:
             found["voltage_violations"] = f"node {grid.nodes[node]} is at {self.flows.v_pu[sample, node]:.4f} p.u."
         if self.faults["device_violations"].any():
             device = self.model.devices[self.device_faults.sum(axis=0).argmax()]
-            found["device_violations"] = f"{device.name} cannot follow its set-point within its limits"
+            found["device_violations"] = f"{device.name} cannot both follow its set-point and keep its limits"
         if self.faults["loading_violations"].any():
             excess = _known(self.loading_pu - self.limits.loading_pu)
             sample, branch = np.unravel_index(excess.argmax(), excess.shape)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from agents.fallback import harmless_as_can_be
 from agents.feeder import Feeder
 from agents.messages import SetPoints, StepReport, SystemPeriod
 from agents.offering import OfferRules
@@ -11,13 +12,13 @@ from agents.opf import Clearing
 from agents.tightening import Tightening
 from agents.transmission import Operator, fixed
 from agents.window import Window
-from flexcore.anchors import point_offer, schedule_set
+from flexcore.anchors import schedule_set
 from flexcore.errors import EmptyRegionError, TdflexError
-from flexcore.nominal import Schedules, least_harm
+from flexcore.nominal import Schedules
 from flexcore.offer import Offer
 
-# For each feeder, its set-points (T, devices) and the substation power (T,) that the operator plans for.
-Plans = dict[str, tuple[np.ndarray, np.ndarray]]
+# For each feeder, its set-points (T, devices), the substation power (T,) that the operator plans for, and any fallback.
+Plans = dict[str, tuple[np.ndarray, np.ndarray, str | None]]
 Control = Callable[[Operator, Mapping[str, Feeder], int, OfferRules], tuple[Clearing, Plans]]
 
 
@@ -25,15 +26,15 @@ def uncoordinated(
     operator: Operator, feeders: Mapping[str, Feeder], step: int, rules: OfferRules
 ) -> tuple[Clearing, Plans]:
     """Devices follow their own rules, and the operator meets the forecast of what that draws."""
-    plans = {}
+    plans: Plans = {}
     for name, feeder in feeders.items():
         model = feeder.model
         p_mw = model.uncoordinated(feeder.states(step).states, step, model.periods(step, rules.horizon))
         p0_mw = np.array([model.flows(step + t, p[None]).p0_mw[0] for t, p in enumerate(p_mw)])
         if not np.isfinite(p0_mw).all():
             raise TdflexError(f"step {step}: the power flow of feeder {name} does not converge")
-        plans[name] = p_mw, p0_mw
-    return operator.clear(step, {name: fixed(p0_mw) for name, (_, p0_mw) in plans.items()}), plans
+        plans[name] = p_mw, p0_mw, None
+    return operator.clear(step, {name: fixed(p0_mw) for name, (_, p0_mw, _) in plans.items()}), plans
 
 
 def centralized(
@@ -50,7 +51,8 @@ def centralized(
         clearing, plans, settled = operator.clear(step, sets), {}, True
         for (name, each), z in zip(list(schedules.items()), clearing.z, strict=True):
             offer = each.offer(z) if isinstance(each, Schedules) else each
-            plans[name] = tightenings[name].window.by_period(offer.policy.gamma), offer.region.e
+            fallback = None if isinstance(each, Schedules) else "least_harm"
+            plans[name] = tightenings[name].window.by_period(offer.policy.gamma), offer.region.e, fallback
             if not isinstance(each, Schedules):
                 continue
             if each.enforce(offer):
@@ -68,8 +70,7 @@ def _schedules(tightening: Tightening, states: np.ndarray) -> Schedules | Offer:
         schedules = Schedules(problem)
         schedules.cheapest(np.zeros(problem.T))
     except EmptyRegionError:
-        wanted = window.model.uncoordinated(states, window.step, window.T)
-        return point_offer(problem, least_harm(problem, wanted.T.ravel()))
+        return harmless_as_can_be(window, states, load_errors=False)
     return schedules
 
 
@@ -78,15 +79,16 @@ CONTROLS: dict[str, Control] = {"uncoordinated": uncoordinated, "centralized": c
 
 def simulate(
     control: Control, operator: Operator, feeders: Mapping[str, Feeder], windows: Sequence[range], rules: OfferRules
-) -> Iterator[tuple[SystemPeriod, dict[str, tuple[float, float, StepReport]]]]:
-    """For each step: the system's period, and each feeder's planned power, price and report."""
+) -> Iterator[tuple[SystemPeriod, dict[str, tuple[float, float, StepReport, str | None]]]]:
+    """For each step: the system's period, and each feeder's planned power, price, report and fallback."""
     for window in windows:
         clearing, plans = control(operator, feeders, window.start, rules)
         for t, system in enumerate(operator.commit(window.start, clearing, len(window))):
             results = {}
             for name, feeder in feeders.items():
-                p_mw, p0_mw = plans[name]
+                p_mw, p0_mw, fallback = plans[name]
                 same = np.tile(p_mw[t], (len(feeder.load_errors(window[t]).zeta), 1))
                 report = feeder.apply(SetPoints(step=window[t], p_mw=same, dispatch_mw=p0_mw[t]))
-                results[name] = float(p0_mw[t]), float(clearing.price_per_mwh[t, operator.position[name]]), report
+                price = float(clearing.price_per_mwh[t, operator.position[name]])
+                results[name] = float(p0_mw[t]), price, report, fallback
             yield system, results

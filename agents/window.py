@@ -37,16 +37,23 @@ class Period:
         return np.hstack([flows.v_pu, np.copysign(np.maximum(used, 0), current.real)]) - self.constant
 
 
-def linearise(model: FeederModel, step: int, p_mw: np.ndarray, zeta: np.ndarray | None = None) -> Period:
-    """One period's Taylor model at these set-points and this load error."""
+def linearise(
+    model: FeederModel, step: int, p_mw: np.ndarray, zeta: np.ndarray | None = None, magnitudes: bool = False
+) -> Period:
+    """One period's Taylor model at these set-points and this load error.
+
+    With `magnitudes`, a branch's row is the size of its current: exact nearby, but wrong once the flow turns round.
+    """
     K, limits, currents = len(LOAD_CLASSES), model.limits(step), model.max_loading_percent is not None
     zeta = np.zeros(K) if zeta is None else zeta
     directions = (model.delta * np.diag(model.profiles.load[step]))[model.load_class]
-    linear = model.grid.linearise(model.load_scale(step, zeta), p_mw * model.injects, directions, currents=currents)
+    point = model.load_scale(step, zeta), p_mw * model.injects
+    linear = model.grid.linearise(*point, directions, currents=currents, magnitudes=magnitudes)
     W: Any = linear.per_mw
     W = W * model.injects if isinstance(W, np.ndarray) else W @ aslinearoperator(diags_array(model.injects))
     monitored = slice(None if currents else 0)
     current, loading_pu = linear.at.current_pu[0, monitored], limits.loading_pu[monitored]
+    current = np.abs(current) if magnitudes else current
     capacity_pu = np.maximum(_capacity(loading_pu, current), 0)
     constant = np.append(linear.at.v_pu[0], current.real) - W @ p_mw - linear.per_direction @ zeta
     lower, upper = np.append(limits.v_low_pu, -capacity_pu), np.append(limits.v_high_pu, capacity_pu)
@@ -78,14 +85,14 @@ class Window:
         middle = np.array([np.mean(device.power_range(weather), axis=0) for device in model.devices]).T
         return cls(model, step, FleetRows.of(model.devices, states, weather), ()).about(middle)
 
-    def about(self, p_mw: np.ndarray) -> "Window":
+    def about(self, p_mw: np.ndarray, magnitudes: bool = False) -> "Window":
         """Linearised at these set-points (T, devices), or with the devices off where AC has no solution there."""
         periods = []
         for step, p in enumerate(p_mw, self.step):
             try:
-                periods.append(linearise(self.model, step, p))
+                periods.append(linearise(self.model, step, p, None, magnitudes))
             except TdflexError:
-                periods.append(linearise(self.model, step, 0 * p))
+                periods.append(linearise(self.model, step, 0 * p, None, magnitudes))
         return replace(self, periods=tuple(periods))
 
     def levelled(self, offer: Offer) -> "Window":

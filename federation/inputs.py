@@ -25,6 +25,7 @@ from feeders.networks import read_network
 from feeders.profiles import feeder_profiles, system_load
 from feeders.transmission import read_case
 from feeders.wording import listed, quoted, refuse, suggestion
+from flexcore.devices import Device
 from flexcore.errors import InputError
 from flexcore.solve import check_quadratic_size
 
@@ -105,7 +106,8 @@ def read_model(scenario: Scenario, keys: FeederKeys, networks: Callable[..., Net
             "docs/networks.md says where to get the IEEE feeders"
         )
     profiles = problems.attempt(place, feeder_profiles, keys.profiles, *_calendar(scenario))
-    devices = problems.attempt(place, read_devices, given) if isinstance(given, str) else given
+    sound = list[Device]()  # a table's good rows, whose buses are checked whatever is wrong with the others
+    devices = problems.attempt(place, read_devices, given, sound) if isinstance(given, str) else given
     if network and profiles:
         profiles = replace(profiles, load=keys.load_scale * profiles.load)
     if network and profiles and isinstance(devices, FleetCounts):
@@ -120,9 +122,9 @@ def read_model(scenario: Scenario, keys: FeederKeys, networks: Callable[..., Net
             network,
         )
     grid = None
-    if network and isinstance(devices, tuple):
+    if network and (placed := devices if isinstance(devices, tuple) else sound):
         source = f"{place}{given}: " if isinstance(given, str) else place
-        grid = problems.attempt(source, network.connect, connections(devices))
+        grid = problems.attempt(source, network.connect, connections(placed))
     refuse(problems)
     assert network and grid and profiles and isinstance(devices, tuple)
     limits = keys.voltage_limits_pu, keys.outside_limits, keys.max_loading_percent

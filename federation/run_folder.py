@@ -230,7 +230,9 @@ class Journal:
             "cost_parts": parts,
             "validation": ledger.tally.model_dump(),
             "references": {
-                name: {"error": each} if isinstance(each, str) else {"validation": each.tally.model_dump()}
+                name: {"error": each}
+                if isinstance(each, str)
+                else {"validation": each.tally.model_dump(), "fallback_steps": each.fallback_steps}
                 for name, each in references.items()
             },
             "seconds": dict(ledger.seconds),

@@ -140,8 +140,8 @@ def _reference(name: str, inputs: Inputs, journal: Journal, progress: Callable[[
             log.warning("The %s reference has no cost: %s", name, error)
             return str(error)
         outcomes = {
-            key: FeederStep(dispatch_mw=planned_mw, price_per_mwh=price, report=report)
-            for key, (planned_mw, price, report) in results.items()
+            key: FeederStep(dispatch_mw=planned_mw, price_per_mwh=price, report=report, fallback=fallback)
+            for key, (planned_mw, price, report, fallback) in results.items()
         }
         record = StepRecord(step=step, time=when, system=system, feeders=outcomes)
         ledger.add(record)

@@ -1,5 +1,6 @@
 """What a study is: every scenario key, with its default and its limits."""
 
+import math
 import os
 import re
 import unicodedata
@@ -169,10 +170,16 @@ def _check_unique(names: list[str], what: str) -> None:
         raise ValueError(f"{what} {', '.join(repeats[:10])} have the same name ({quoted(example)}); give each its own")
 
 
+def _empty_cell(item: Any) -> bool:
+    """As in the records of a pandas table."""
+    return isinstance(item, float) and math.isnan(item)
+
+
 def _device(value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
-    given = {key: _lower(item) if key in ("kind", "phase") else item for key, item in value.items()}
+    filled = {key: item for key, item in value.items() if not _empty_cell(item)}
+    given = {key: _lower(item) if key in ("kind", "phase") else item for key, item in filled.items()}
     if not isinstance(given.get("kind"), str) or given["kind"] not in KINDS:
         raise ValueError(f"needs a kind that is one of {', '.join(KINDS)}")
     return KINDS[given["kind"]].model_validate(given)

@@ -19,14 +19,14 @@ _REQUIRED = tuple(name for name, field in Device.model_fields.items() if field.i
 _ALIASES = {"name": ("device", "device name", "id"), "kind": ("type",), "phase": ("phases",), "power_factor": ("pf",)}
 
 
-def read_devices(path: str | Path) -> tuple[Device, ...]:
-    """Empty cells take their defaults. Every problem in the table is raised at once."""
+def read_devices(path: str | Path, sound: list[Device] | None = None) -> tuple[Device, ...]:
+    """Empty cells take their defaults. Every problem is raised at once, and `sound` gets the rows that have none."""
     table = read_table(path, {name: _ALIASES.get(name, ()) for name in _FIELDS}, MAX_DEVICES)
     problems = list(table.problems)
     if absent := [name for name in _REQUIRED if name not in table.headers]:
         refuse([*problems, f"{table.source}: no column for {', '.join(absent)}; every device needs one"])
     numerals = Numerals(table, _NUMERIC)
-    devices = []
+    devices = [] if sound is None else sound
     first_lines: dict[str, int] = {}
     for row in table.rows:
         name = _label(row.cells.get("name", ""))

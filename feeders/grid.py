@@ -168,9 +168,18 @@ class Grid:
         return self._measure(solution[0][:, None], np.array([solution[1]]), self._blank(1))
 
     def linearise(
-        self, load_scale: np.ndarray, injection_mw: np.ndarray, load_directions: np.ndarray, *, currents: bool = False
+        self,
+        load_scale: np.ndarray,
+        injection_mw: np.ndarray,
+        load_directions: np.ndarray,
+        *,
+        currents: bool = False,
+        magnitudes: bool = False,
     ) -> Linear:
-        """The first-order model at one AC solution. `load_directions` (loads, K) are changes of `load_scale`."""
+        """The first-order model at one AC solution. `load_directions` (loads, K) are changes of `load_scale`.
+
+        With `magnitudes`, the currents' rows are their sizes instead of their real parts.
+        """
         scales = np.concatenate(self._checked(load_scale, injection_mw, ndim=1))
         state, p0_mw = self._ac.solve(scales[:, None])
         at = self._measure(state, p0_mw, self._blank(1))
@@ -183,7 +192,8 @@ class Grid:
         phasors = self._voltage @ state
         rows = self._voltage.multiply(phasors.conj() / np.abs(phasors))
         if currents:
-            rows = sparse.vstack([rows, self._current])
+            turn = np.exp(-1j * magnitudes * np.angle(at.current_pu.T))
+            rows = sparse.vstack([rows, self._current.multiply(turn)])
         outputs = sparse.hstack([rows.real, -rows.imag], format="csr")
         per_direction = outputs @ tangent.lu.solve(tangent.per_direction)
         return Linear(at, _sensitivities(outputs, tangent), per_direction, tangent.p0_per_mw, tangent.p0_per_direction)

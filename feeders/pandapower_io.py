@@ -45,7 +45,7 @@ def read_pandapower(source: str | Path) -> pp.pandapowerNet:
             "pandapower.to_json(pandapower.from_pickle(old), new)"
         )
     if suffix not in (".json", ".xlsx"):
-        raise InputError(f"{path}: expected pandapower:NAME, or a pandapower .json or .xlsx file")
+        raise InputError(f"{path}: expected pandapower:NAME, a pandapower .json or .xlsx file, or for a feeder a .dss")
     if not path.is_file():
         raise InputError(f"{path}: no such file; check the path")
     try:

@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+Limit = Literal["low", "high", "end_low"]  # of a device's Dynamics
+
 
 @dataclass(frozen=True)
 class Weather:
@@ -71,6 +73,10 @@ class Device(BaseModel):
     def dynamics(self, weather: Weather) -> Dynamics | None:
         return None
 
+    def out_of_reach(self, limit: Limit) -> str:
+        """What to tell the user, after the device's name, when no schedule keeps this limit."""
+        return f"cannot keep its {self.state_name} within its limits"
+
     def uncoordinated_mw(self, state: float, weather: Weather, t: int) -> float:
         """What the device does in period `t` when nobody coordinates it."""
         return 0.0
@@ -128,6 +134,10 @@ class Storage(Device):
             end_low=self.soc_end_min * capacity_mwh,
         )
 
+    def out_of_reach(self, limit: Limit) -> str:
+        key = "soc_end_min" if limit == "end_low" else "soc_min"
+        return f"cannot charge fast enough for {key} ({getattr(self, key):g}), so it charges at full power"
+
 
 def _mid_band_c(given: dict[str, Any]) -> float:
     return float(given.get("temp_min_c", 0.0) + given.get("temp_max_c", 0.0)) / 2
@@ -172,6 +182,12 @@ class HVAC(Device):
             high=self.temp_max_c,
             end_low=self.temp_min_c,
         )
+
+    def out_of_reach(self, limit: Limit) -> str:
+        hot, cools = limit == "high", self.beta_c_per_kwh < 0
+        bound = f"below temp_max_c ({self.temp_max_c:g})" if hot else f"above temp_min_c ({self.temp_min_c:g})"
+        cause = "it is too weak" if hot == cools else f"it only {'cools' if cools else 'heats'}"
+        return f"cannot stay {bound}, as {cause} (beta_c_per_kwh is negative to cool and positive to heat)"
 
     def uncoordinated_mw(self, state: float, weather: Weather, t: int) -> float:
         dynamics = self.dynamics(weather)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from flexcore.devices import Device, Dynamics, Weather
+from flexcore.devices import Device, Dynamics, Limit, Weather
 from flexcore.problem import Problem, RowBlock, tidy
 
 THIN = 1e-6  # a range narrower than this share of the device's own is taken as a point
@@ -30,7 +30,7 @@ class NetworkPeriod:
 
 @dataclass(frozen=True, eq=False)
 class FleetRows:
-    """lower <= W p <= upper; `limit` indexes `names`. `stranded` devices cannot keep within their limits at all."""
+    """lower <= W p <= upper; `limit` indexes `names`. `stranded` says which limits are out of a device's reach."""
 
     W: sp.csr_array
     lower: np.ndarray
@@ -51,14 +51,14 @@ class FleetRows:
                 lower += [p_low]
                 upper += [p_high]
                 continue
-            (p_low, p_high), (low, high), kept = _reachable(dynamics, state, p_low, p_high)
+            (p_low, p_high), (low, high), missed = _reachable(dynamics, state, p_low, p_high)
             memory = np.tril(dynamics.keep ** np.abs(lag))
             idle = memory @ dynamics.drift + dynamics.keep ** np.arange(1, T + 1) * state
             blocks.append(sp.csr_array(np.vstack([np.eye(T), dynamics.gain * memory])))
             lower += [p_low, low - idle]
             upper += [p_high, high - idle]
             names.append(f"{device.name}'s {device.state_name}")
-            stranded += [] if kept else [device.name]
+            stranded += [f"{device.name} {device.out_of_reach(missed)}"] if missed else []
         limit = np.repeat(np.arange(len(names)), T)
         W = tidy(sp.block_diag(blocks))
         return cls(W, np.concatenate(lower), np.concatenate(upper), limit, tuple(names), tuple(stranded))
@@ -86,19 +86,20 @@ class FleetRows:
 
 def _reachable(
     dynamics: Dynamics, state: float, p_low: np.ndarray, p_high: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The ranges (2, T) of power and of state that some feasible schedule takes, and whether the limits can be kept.
+) -> tuple[np.ndarray, np.ndarray, Limit | None]:
+    """The ranges (2, T) of power and of state that some feasible schedule takes, and the first limit out of reach.
 
     This changes no feasible set, but shows the solvers what is fixed or nearly so. A limit out of reach gives way to
     the nearest reachable state, so that one stranded device does not cost the feeder its whole offer.
     """
     T, keep, span = len(p_low), dynamics.keep, dynamics.high - dynamics.low
     push_low, push_high = np.sort([dynamics.gain * p_low, dynamics.gain * p_high], axis=0) + dynamics.drift
-    low, high, kept = [state], [state], True
+    low, high, missed = [state], [state], list[Limit]()
     for t in range(T):
         least, most = keep * low[t] + push_low[t], keep * high[t] + push_high[t]
-        kept &= least <= dynamics.high + THIN * span and most >= dynamics.low - THIN * span
         floor = max(dynamics.low, dynamics.end_low) if t == T - 1 else dynamics.low
+        gaps: dict[Limit, float] = {"high": least - dynamics.high, "low": dynamics.low - most, "end_low": floor - most}
+        missed += [limit for limit, gap in gaps.items() if gap > THIN * span]
         low.append(min(max(floor, least), most))
         high.append(max(min(dynamics.high, most), least))
     for t in range(T - 1, 0, -1):
@@ -112,4 +113,4 @@ def _reachable(
     # A state that the power's own range already confines needs no row, and would make a redundant equality.
     states = states[:, 1:]
     states[:, np.logical_and.accumulate(thin)] = [[-np.inf], [np.inf]]
-    return power, states, bool(kept)
+    return power, states, next(iter(missed), None)

@@ -58,10 +58,10 @@ class Schedules:
         self.scaled.ask(broken)
         return len(broken) > 0
 
-    def cheapest(self, prices: np.ndarray, extra: np.ndarray | None = None) -> Offer | None:
-        """The trajectory with the least prices' p0 + extra' p; None if there is no least."""
+    def cheapest(self, prices: np.ndarray) -> Offer | None:
+        """The trajectory with the least prices' p0; None if there is no least."""
         scaled = self.scaled
-        cost = (self.problem.D.T @ prices + (0 if extra is None else extra))[scaled.free] * scaled.scale
+        cost = (self.problem.D.T @ prices)[scaled.free] * scaled.scale
         if not len(cost):
             return self.offer(cost)
         while True:
@@ -119,29 +119,36 @@ def true_outline(problem: Problem, first: int, second: int) -> np.ndarray:
     return np.array(points)
 
 
-def least_harm(problem: Problem, wanted: np.ndarray) -> np.ndarray:
+def least_harm(problem: Problem, wanted: np.ndarray, tolerated: np.ndarray | None = None) -> np.ndarray:
     """Set-points within the devices' limits that break the network's as little as they can, over all load errors,
     and otherwise stay near `wanted`. Load errors pass through to the substation.
+
+    Before all else, no row is to pass its limit by more than `tolerated`.
     """
     own, T, N = problem.W.shape[0], problem.T, problem.N
     wanted = np.clip(wanted, *problem.bounds)  # a control with no range has no variable that could move it there
     still = Policy(np.zeros((N, T)), np.zeros((N, problem.K * T)), wanted)
     size = np.maximum(np.ptp(problem.bounds, axis=0), 1e-12)
+    tolerated = np.full(len(problem.upper), np.inf) if tolerated is None else tolerated
+    # Variables: how far each set-point lies above and below `wanted`; each period's worst violation, and worst excess
+    # over what is tolerated.
+    cost = np.concatenate([np.tile(T * size / size.sum(), 2), np.repeat([1e6, 1e8], T)])
     rows = np.arange(own)
     while True:
-        # Variables: how far each set-point lies above and below `wanted`, and each period's worst violation.
         W, network = problem.take(rows)[0] * size, rows >= own
         low, high = (end[rows] for end in Offer(problem, Region(np.eye(T), problem.b), still).ranges)
         violation = sp.csr_array((1.0 * network, (np.arange(len(rows)), problem.row_period[rows] - 1)), (len(rows), T))
-        A = sp.block_array([[W, -W, -violation], [-W, W, -violation]], format="csr")
+        moves, give = sp.block_array([[W, -W], [-W, W]]), -sp.vstack([violation, violation])
+        A = sp.block_array([[moves, give, None], [moves, None, give]], format="csr")
         h = np.concatenate([problem.upper[rows] - high, low - problem.lower[rows]])
-        cost = np.concatenate([np.ones(2 * N), np.full(T, 1e6)])
+        h = np.append(h, h + np.tile(np.where(network, tolerated[rows], np.inf), 2))
         result = _linprog(cost, A[np.isfinite(h)], h[np.isfinite(h)], (0, None))
         if result.status != 0:
             raise SolverError(f"no schedule within the devices' own limits was found: {result.message}")
         p = wanted + size * (result.x[:N] - result.x[N : 2 * N])
         excess = Offer(problem, Region(np.eye(T), problem.b), Policy(still.P, still.L, p)).excess
-        excess -= result.x[2 * N :][problem.row_period - 1]
+        broken, worsened = result.x[2 * N :].reshape(2, T)[:, problem.row_period - 1]
+        excess -= np.minimum(broken, tolerated + worsened)
         excess[rows] = 0
         worst = [(at := np.flatnonzero(problem.row_period == t + 1))[excess[at].argmax()] for t in range(T)]
         if not (added := [row for row in worst if excess[row] > 1e-7]):

@@ -66,7 +66,10 @@ def reporting(folder: RunFolder) -> Iterator[None]:
         with suppress(TdflexError):
             write_report(Run(folder.path))
         if done := folder.finished_steps():
-            error.add_note(f"{done} finished steps are in {folder.path}; continue with --resume --out there")
+            error.add_note(
+                f"The finished steps ({done}) are in {folder.path}. "
+                "Unless the scenario has to change, continue with --resume --out there."
+            )
         raise
     write_report(Run(folder.path))
 

@@ -28,7 +28,7 @@ from flexcore.errors import InputError
 from tdflex.figures import draw_sweep
 from tdflex.results import Run
 from tdflex.runs import label
-from tdflex.wording import FAULTS, captured_share
+from tdflex.wording import FAULTS, captured_share, central_fallbacks
 
 MAX_CASES = 10_000
 MEASURES = {
@@ -148,7 +148,7 @@ def _run_all(cases: Sequence[_Case], source: str, jobs: int | None, progress: Ca
 
 def _measures(run: Run) -> dict[str, Any]:
     summary, offers = run.summary, run.offers
-    cost, share = summary["cost"], captured_share(summary["cost"])
+    cost, share = summary["cost"], captured_share(summary)
     made = offers[offers["fallback"].isna()] if len(offers) else offers
     return {
         "steps": summary["steps"],
@@ -156,6 +156,7 @@ def _measures(run: Run) -> dict[str, Any]:
         **{f"cost_{name}": cost.get(name) for name in ("coordinated", "uncoordinated", "centralized")},
         "saving": None if cost.get("uncoordinated") is None else cost["uncoordinated"] - cost["coordinated"],
         "share_percent": None if share is None else 100 * share,
+        "centralized_fallback_steps": central_fallbacks(summary),
         "log_det_mean": float(made["log_det"].mean()) if len(made) else None,
         **{
             key: summary["validation"][key]

@@ -51,22 +51,27 @@ def _delivery(run: Run) -> Finding:
     worst, good = beyond.argmax(), bool(beyond.max() <= DELIVERED)
     error_mw = errors_mw.iloc[worst]
     where = f" at feeder {errors_mw.index[worst]}, the worst for its size" if len(peaks) > 1 else ""
-    allowed = f", with a tolerance of {1e3 * tolerance_mw:.4g} kW" if tolerance_mw else ""
-    size = f"{1e3 * error_mw:.4g} kW{where} ({error_mw / peak_mw[worst]:.2%} of the peak load{allowed})"
+    allowed = f", with a tolerance of {_power(tolerance_mw)}" if tolerance_mw else ""
+    size = f"{_power(error_mw)}{where} ({error_mw / peak_mw[worst]:.2%} of the peak load{allowed})"
     return Finding(question, good, f"Yes, to within {size}." if good else f"No: it was missed by up to {size}.")
 
 
+def _power(mw: float) -> str:
+    return f"{mw:.4g} MW" if mw >= 1 else f"{1e3 * mw:.4g} kW"
+
+
 def _limits(run: Run) -> Finding:
-    found = faults(tally := run.summary["validation"])
+    found, feeders = faults(tally := run.summary["validation"]), RunFolder(run.path).scenario().feeders
     answer = (
         f"Yes: of {tally['samples']:,} AC samples, {found}." if found else f"No, in {tally['samples']:,} AC samples."
     )
     if tally["v_min_pu"] is not None:
         answer += f" Voltages ran from {tally['v_min_pu']:.4f} to {tally['v_max_pu']:.4f} p.u."
-    if widened := [keys.name for keys in RunFolder(run.path).scenario().feeders if keys.outside_limits == "no_worse"]:
+    if widened := [keys.name for keys in feeders if keys.outside_limits == "no_worse"]:
         answer += f" In feeder {listed(widened)}, limits are widened to what it reaches with devices off (no_worse)."
     if (loading := tally["loading_max_percent"] or 0) > 100 and not tally["loading_violations"]:
-        answer += f" Loading reached {loading:.0f}% of a rating; max_loading_percent would limit it."
+        unlimited = any(keys.max_loading_percent is None for keys in feeders)
+        answer += f" Loading reached {loading:.0f}% of a rating{'; max_loading_percent would limit it' * unlimited}."
     return Finding("Did any limit break?", not found, answer)
 
 
@@ -74,9 +79,15 @@ def faults(tally: dict[str, Any]) -> str:
     return ", ".join(f"{tally[key]:,} {text}" for key, text in FAULTS.items() if tally[key])
 
 
-def captured_share(cost: dict[str, float | None]) -> float | None:
-    """Of central control's saving over no coordination; None where there is no such saving."""
-    ours, alone, central = (cost.get(name) for name in ("coordinated", "uncoordinated", "centralized"))
+def central_fallbacks(summary: dict[str, Any]) -> int:
+    return int(summary["references"].get("centralized", {}).get("fallback_steps", 0))
+
+
+def captured_share(summary: dict[str, Any]) -> float | None:
+    """Of central control's saving over no coordination; None where there is no such saving, or it is no optimum."""
+    ours, alone, central = (summary["cost"].get(name) for name in ("coordinated", "uncoordinated", "centralized"))
+    if central_fallbacks(summary):
+        return None
     if ours is None or alone is None or central is None or alone - central <= 1e-7 * abs(alone):
         return None
     return (alone - ours) / (alone - central)
@@ -92,10 +103,14 @@ def _saving(summary: dict[str, Any]) -> Finding:
     saving = cost["uncoordinated"] - cost["coordinated"]
     both = f"it cost {cost['coordinated']:,.2f}, against {cost['uncoordinated']:,.2f} with no coordination."
     answer = f"{saving:,.2f}: {both}" if saving >= 0 else f"Nothing. Coordination lost {-saving:,.2f}: {both}"
-    if (share := captured_share(cost)) is not None:
+    if (share := captured_share(summary)) is not None:
         answer += f" Central control would save {cost['uncoordinated'] - cost['centralized']:,.2f}"
         answer += f"; this is {share:.1%} of that." if share > 0 else "."
+    elif steps := central_fallbacks(summary):
+        answer += f" Central control is no yardstick: in {steps} of {summary['steps']} steps it ran on a fallback."
     for name, reference in summary["references"].items():
+        if "error" in reference:
+            answer += f" The {name} reference has no cost: {reference['error']}."
         if found := faults(reference.get("validation") or dict.fromkeys(FAULTS)):
             answer += f" Of the {name} reference's samples, {found}."
     return Finding(question, saving >= 0, answer)
@@ -179,9 +194,9 @@ def validation_lines(found: dict[str, Any]) -> list[str]:
             f"Voltages ran from {found['v_min_pu']:.5f} to {found['v_max_pu']:.5f} p.u.",
             f"Worst: node {worst['node']} in period {worst['period']} of sample {worst['sample']} ({worst['kind']}), "
             f"at {worst['v_pu']:.5f} p.u., {abs(worst['excess_pu']):.5f} {side} its limit",
-            f"Tracking error: up to {1e3 * found['tracking_error_max_mw']:.4g} kW, "
+            f"Tracking error: up to {_power(found['tracking_error_max_mw'])}, "
             f"{found['tracking_error_max_mw'] / max(found['peak_load_mw'], 1e-9):.3%} of the peak load",
-            f"Linear model's error: up to {error['v_max_pu']:.5f} p.u. and {1e3 * error['p0_max_mw']:.4g} kW",
+            f"Linear model's error: up to {error['v_max_pu']:.5f} p.u. and {_power(error['p0_max_mw'])}",
         ]
     if found["loading_max_percent"] is not None:
         lines.append(f"Loading: up to {found['loading_max_percent']:.1f}% of a rating")

@@ -129,7 +129,7 @@ def test_references_meet_the_same_loads_and_value_storage_alike(study, run_here)
         "time.start=2026-07-15 05:00",
     )
     cost, parts = run.summary["cost"], run.summary["cost_parts"]
-    assert 0.9 < captured_share(cost) < 1.02
+    assert 0.9 < captured_share(run.summary) < 1.02
     assert run.summary["references"]["centralized"]["validation"]["voltage_violations"] == 0
     idle_loss_mwh = 1.2 * (1 - 0.99**6)
     assert parts["uncoordinated"]["storage"] == pytest.approx(idle_loss_mwh * run.steps["price_per_mwh"].mean())
@@ -143,3 +143,37 @@ def test_the_verdict_says_when_limits_are_widened(study, run_here):
     keys = "time.steps=1", "feeders.0.voltage_limits_pu=[0.99, 1.05]", "feeders.0.outside_limits=no_worse"
     assert "In feeder west, limits are widened" in verdict(run_here(study, *keys))[1].answer
     assert "widened" not in verdict(run_here(study, keys[0]))[1].answer
+
+
+CIGRE = [
+    *("feeders.0.network=pandapower:create_cigre_network_mv", "feeders.0.devices={pv: 4, storage: 4, hvac: 2}"),
+    *("feeders.0.name=f", "feeders.0.bus=3", "transmission.network=pandapower:case5", "time.start=2026-07-15 12:00"),
+    *(ROOMY, "feeders.0.max_loading_percent=20", "feeders.0.outside_limits=enforce", "time.steps=2", "time.horizon=2"),
+]
+
+
+def test_least_harm_eases_an_overload_in_ac_and_a_reference_owns_up_to_it(study, run_here):
+    run = run_here(study, *CIGRE, "baselines=true", "uncertainty.delta=0")
+    model = read_inputs(load_scenario(study, CIGRE)).models["f"]
+    assert run.steps["fallback_kind"].tolist() == ["least_harm"] * 2
+    ours, usual = run.devices.query("step == 0")["p_mw"].to_numpy(), model.uncoordinated(model.initial_states, 0, 1)[0]
+    after, before = np.abs(model.flows(0, np.array([ours, usual])).current_pu)
+    eased, worsened = before.max() - after.max(), (after - np.maximum(before, 0.2)).max()
+    assert eased > 0.5 and worsened < eased / 50
+    assert (run.path / "references" / "centralized" / "steps.csv").read_text().count("True,least_harm") == 2
+    assert "in 2 of 2 steps it ran on a fallback" in verdict(run)[-1].answer
+    summary = {**run.summary, "cost": {"coordinated": 2, "uncoordinated": 3, "centralized": 1}}
+    assert captured_share(summary) is None and captured_share({**summary, "references": {}}) == 0.5
+
+
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [
+        ("2.soc_end_min=0.99 2.charge_max_kw=10", "big cannot charge fast enough for soc_end_min (0.99)"),
+        ("4.beta_c_per_kwh=0.06 4.temp_max_c=22", "cooler cannot stay below temp_max_c (22), as it only heats"),
+        ("4.p_max_kw=0.1 4.temp_max_c=22", "cooler cannot stay below temp_max_c (22), as it is too weak"),
+    ],
+)
+def test_a_limit_out_of_a_devices_reach_is_named(study, keys, reason):
+    feeder, aggregator, _ = agents_of(study, *(f"feeders.0.devices.{key}" for key in keys.split()))
+    assert reason in aggregator.offer(feeder.states(0), 1)[1].reason

@@ -21,8 +21,8 @@ def test_the_cheapest_schedule_is_that_of_a_plain_linear_program(seed, robust):
     L = Solver().solve(problem).policy.L if robust else None
     schedules = Schedules(problem, L)
     for _ in range(4):
-        prices, extra = rng.normal(size=problem.T), 0.1 * rng.normal(size=problem.N)
-        best, cost = schedules.cheapest(prices, extra), problem.D.T @ prices + extra
+        prices = rng.normal(size=problem.T)
+        best, cost = schedules.cheapest(prices), problem.D.T @ prices
         best.certify(causal=True)
         assert cost @ best.policy.gamma == pytest.approx(least_cost(problem, cost, L), abs=1e-5)
 
@@ -93,3 +93,13 @@ def test_least_harm_moves_devices_that_have_no_choice():
     network = NetworkPeriod(np.ones((1, 3)), np.zeros((1, 1)), -np.ones(1), np.ones(1), np.ones(3), np.zeros(1), 0.0)
     problem = fleet.problem([network, replace(network, b=1.0)], ["bus"])
     assert least_harm(problem, np.full(6, 0.001)) == pytest.approx([-0.01, -0.01, 0.005, 0.005, 0, 0])
+
+
+def test_least_harm_does_not_ease_one_row_at_the_cost_of_another():
+    fleet = FleetRows.of([PV(name="pv", bus="1", p_max_kw=1000)], np.zeros(1), Weather(1.0, np.ones(1), np.zeros(1)))
+    # Curtailing eases the first row a little, which is the worst, and breaks the second below 0.8 MW.
+    W, upper, zero = np.array([[0.01], [-1.0]]), np.array([-1, -0.8]), np.zeros(1)
+    network = NetworkPeriod(W, np.zeros((2, 1)), np.full(2, -np.inf), upper, -np.ones(1), zero, 0.0)
+    problem = fleet.problem([network], ["far", "near"])
+    assert least_harm(problem, np.ones(1)) == pytest.approx([0])
+    assert least_harm(problem, np.ones(1), np.array([0, 1.01, 0])) == pytest.approx([0.8])

@@ -12,7 +12,7 @@ import pytest
 import tdflex
 from federation.scenario_file import bundled_scenarios
 from tdflex.wording import verdict
-from tests.studies import sets
+from tests.studies import DEVICES, sets
 
 
 def test_help_loads_no_heavy_library():
@@ -129,3 +129,14 @@ def test_tables_from_python_are_those_on_disk_and_names_stay_text(study, run_her
     row = next(csv.DictReader((run.path / "devices.csv").read_text().splitlines()))
     assert (row["feeder"], row["device"], row["time"]) == ("'=1+1", "'@SUM(A1)", "2026-07-15 08:00:00+02:00")
     assert run.devices["device"][0] == "@SUM(A1)"
+
+
+def test_check_lists_a_tables_bad_rows_and_bad_buses_together(study, tmp_path, cli):
+    (tmp_path / "d.csv").write_text("name,kind,bus,p_max_kw\na,battery,end,5\nb,pv,nowhere,5\n")
+    _, err = cli("check", study, *sets(f"feeders.0.devices={tmp_path / 'd.csv'}"), status=2)
+    assert "is not a kind of device" in err and "bus nowhere is not in the network" in err
+
+
+def test_devices_may_be_the_records_of_a_pandas_table(study):
+    offer = tdflex.offer(study, overrides={"feeders.0.devices": pd.DataFrame(DEVICES).to_dict("records")})
+    assert offer.devices == tdflex.offer(study).devices
