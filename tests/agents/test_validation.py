@@ -47,8 +47,9 @@ def test_loading_is_limited_on_request(study):
     assert 48 < limited["loading_max_percent"] <= 50 and not faults(limited)
 
 
-def test_a_feeder_outside_its_limits_gets_the_nodes_and_the_choices(study):
-    keys = ["feeders.0.voltage_limits_pu=[0.99, 1.05]"]
+@pytest.mark.parametrize(("low", "delta"), [(1.0, 0.05), (0.99, 0.1)])  # the fleet can hold 1.0 up to a delta of 0.06
+def test_a_feeder_outside_its_limits_gets_the_nodes_and_the_choices(study, low, delta):
+    keys = [f"feeders.0.voltage_limits_pu=[{low}, 1.05]", f"uncertainty.delta={delta}"]
     with pytest.raises(InputError, match=r"nodes end\.a \(0\.98.*no_worse.*enforce"):
         tdflex.offer(study, overrides=keys)
     held, mended = (
@@ -56,7 +57,7 @@ def test_a_feeder_outside_its_limits_gets_the_nodes_and_the_choices(study):
         for way in ("no_worse", "enforce")
     )
     assert not faults(held) and not faults(mended)
-    assert 0.98 < held["v_min_pu"] < 0.99 <= mended["v_min_pu"]
+    assert 0.98 < held["v_min_pu"] < low <= mended["v_min_pu"]
 
 
 def test_tracking_holds_across_a_wide_band_of_voltage_dependent_loads(shared):

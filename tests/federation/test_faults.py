@@ -13,7 +13,6 @@ from tests.studies import finish, living, sets, start, tables, wait_until, write
 
 LONG = sets("time.steps=2000")
 ENDS_WITHIN = 10  # seconds: the product's promise, not a measure of speed
-SILENCE_SECONDS = 4  # after which a federate that is not ours counts as lost
 
 
 def underway(study, out, *more, steps=1):
@@ -72,15 +71,15 @@ def test_a_federate_that_never_joins_is_named(study, tmp_path):
 def test_a_pause_is_not_a_fault(study, tmp_path):
     run, children = underway(study, tmp_path, *sets("time.steps=8"))
     children["aggregator-west"].suspend()
-    time.sleep(SILENCE_SECONDS + 2)
+    time.sleep(ENDS_WITHIN + 1)
     children["aggregator-west"].resume()
     finish(run)
     assert tdflex.load(tmp_path).summary["steps"] == 8
 
 
 def test_resuming_after_sigkill_gives_the_tables_of_an_unbroken_run(study, tmp_path, run_here, cli):
-    keys = ["time.steps=16", "time.commit=2", "offer.shape=hull", "offer.anchors=3", "transmission.ramp_per_hour=0.05"]
-    for steps, delay in ((1, 0), (4, 0.01), (7, 0.1)):  # inside a window, between two, and anywhere
+    keys = ["time.steps=30", "time.commit=2", "offer.shape=hull", "offer.anchors=3", "transmission.ramp_per_hour=0.05"]
+    for steps, delay in ((1, 0), (4, 0.01), (9, 0.1)):  # inside a window, between two, and anywhere
         run, children = underway(study, tmp_path, "--resume", *sets(*keys), steps=steps)
         time.sleep(delay)
         run.kill()
@@ -96,15 +95,15 @@ def test_resuming_after_sigkill_gives_the_tables_of_an_unbroken_run(study, tmp_p
 
 @pytest.mark.privileged
 def test_a_full_disk_keeps_the_finished_steps(study, tmp_path, run_here):
-    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=128k", "tmpfs", tmp_path], check=False).returncode:
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=160k", "tmpfs", tmp_path], check=False).returncode:
         pytest.skip("cannot mount a small file system")
     try:
-        _, err = finish(start("run", study, "--out", tmp_path, *sets("time.steps=20")), 1)
+        _, err = finish(start("run", study, "--out", tmp_path, *sets("time.steps=40")), 1)
         assert "No space left" in err
-        assert 0 < len(tdflex.load(tmp_path).steps) < 20
+        assert 0 < len(tdflex.load(tmp_path).steps) < 40
         subprocess.run(["mount", "-o", "remount,size=20m", tmp_path], check=True)
-        finish(start("run", study, "--out", tmp_path, "--resume", "--in-process", *sets("time.steps=20")))
-        assert tables(tmp_path) == tables(run_here(study, "time.steps=20").path)
+        finish(start("run", study, "--out", tmp_path, "--resume", "--in-process", *sets("time.steps=40")))
+        assert tables(tmp_path) == tables(run_here(study, "time.steps=40").path)
     finally:
         subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
