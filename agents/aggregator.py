@@ -73,8 +73,10 @@ class Aggregator:
             details = {"fallback": self._fall_back(states, commit), "reason": str(error)}
         else:
             self._offered, offer, stranded = proposal.region, proposal.offer, proposal.window.fleet.stranded
-            reason = listed(stranded)
-            details = {"reason": reason, **{key: getattr(offer, key) for key in ("solver", "gap", "iterations")}}
+            details = {
+                "reason": listed(stranded),
+                **{key: getattr(offer, key) for key in ("solver", "gap", "iterations")},
+            }
         log = OfferLog.model_validate({"step": step, "seconds": offering.watch.seconds, **details})
         return OfferMessage.of(step, self._offered), log
 

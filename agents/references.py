@@ -50,8 +50,7 @@ def centralized(
         sets = {n: schedule_set(s) if isinstance(s, Schedules) else fixed(s.region.e) for n, s in schedules.items()}
         clearing, plans, settled = operator.clear(step, sets), {}, True
         for (name, each), z in zip(list(schedules.items()), clearing.z, strict=True):
-            offer = each.offer(z) if isinstance(each, Schedules) else each
-            fallback = None if isinstance(each, Schedules) else "least_harm"
+            offer, fallback = (each.offer(z), None) if isinstance(each, Schedules) else (each, "least_harm")
             plans[name] = tightenings[name].window.by_period(offer.policy.gamma), offer.region.e, fallback
             if not isinstance(each, Schedules):
                 continue

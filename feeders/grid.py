@@ -192,8 +192,8 @@ class Grid:
         phasors = self._voltage @ state
         rows = self._voltage.multiply(phasors.conj() / np.abs(phasors))
         if currents:
-            turn = np.exp(-1j * magnitudes * np.angle(at.current_pu.T))
-            rows = sparse.vstack([rows, self._current.multiply(turn)])
+            current = self._current.multiply(np.exp(-1j * np.angle(at.current_pu.T))) if magnitudes else self._current
+            rows = sparse.vstack([rows, current])
         outputs = sparse.hstack([rows.real, -rows.imag], format="csr")
         per_direction = outputs @ tangent.lu.solve(tangent.per_direction)
         return Linear(at, _sensitivities(outputs, tangent), per_direction, tangent.p0_per_mw, tangent.p0_per_direction)

@@ -1,6 +1,7 @@
 """Results in words, for the terminal and the report."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from federation.inputs import Inputs
 from federation.run_folder import RunFolder
+from federation.scenario import Feeder
 from feeders.wording import listed
 from flexcore.uncertainty import LOAD_CLASSES
 from tdflex.results import Run
@@ -33,19 +35,20 @@ def verdict(run: Run) -> list[Finding]:
     if summary["status"] != "complete":
         findings.append(Finding("Did it finish?", False, f"No, after {summary['steps']} steps: {summary['error']}"))
     if summary["validation"]["samples"]:
-        findings += [_delivery(run), _limits(run)]
+        scenario = RunFolder(run.path).scenario()
+        findings += [_delivery(run, scenario.offer.tolerance_mw), _limits(summary["validation"], scenario.feeders)]
     if summary["fallback_steps"]:
         answer = f"No: {summary['fallback_steps']} of {summary['steps']} steps ran on a fallback."
         findings.append(Finding("Was there always an offer?", False, answer))
     return [*findings, _saving(summary)]
 
 
-def _delivery(run: Run) -> Finding:
-    folder, question = RunFolder(run.path), "Was the dispatch delivered?"
+def _delivery(run: Run, tolerance_mw: float) -> Finding:
+    question = "Was the dispatch delivered?"
     errors_mw = run.steps.groupby("feeder")["tracking_error_max_mw"].max()
     if run.summary["validation"]["not_converged"]:
         return Finding(question, False, "Not known, as some power flows did not converge.")
-    tolerance_mw, peaks = folder.scenario().offer.tolerance_mw, folder.inventories()
+    peaks = RunFolder(run.path).inventories()
     peak_mw = np.array([max(peaks[name].peak_load_mw, 1e-9) for name in errors_mw.index])
     beyond = (errors_mw.to_numpy() - tolerance_mw) / peak_mw
     worst, good = beyond.argmax(), bool(beyond.max() <= DELIVERED)
@@ -60,8 +63,8 @@ def _power(mw: float) -> str:
     return f"{mw:.4g} MW" if mw >= 1 else f"{1e3 * mw:.4g} kW"
 
 
-def _limits(run: Run) -> Finding:
-    found, feeders = faults(tally := run.summary["validation"]), RunFolder(run.path).scenario().feeders
+def _limits(tally: dict[str, Any], feeders: Sequence[Feeder]) -> Finding:
+    found = faults(tally)
     answer = (
         f"Yes: of {tally['samples']:,} AC samples, {found}." if found else f"No, in {tally['samples']:,} AC samples."
     )
