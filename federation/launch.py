@@ -1,5 +1,6 @@
 """Starting a child process: by forking where that is safe, since importing and reading again takes seconds."""
 
+import gc
 import json
 import os
 import signal
@@ -42,10 +43,26 @@ def launch(name: str, settings: dict[str, Any], environment: dict[str, str], inp
     )
 
 
+def _let_go_of_files() -> None:
+    """Their numbers stay taken: an inherited object that closes or writes to one must not reach a socket of HELICS."""
+    nothing = os.open(os.devnull, os.O_RDWR)
+    for number in [int(path.name) for path in Path("/proc/self/fd").iterdir()]:
+        if number > 2 and number != nothing:
+            os.dup2(nothing, number, inheritable=False)
+
+
 class _Fork:
     def __init__(self, name: str, settings: dict[str, Any], environment: dict[str, str], inputs: Inputs) -> None:
         (its_input, to_it), (from_it, its_output) = os.pipe(), os.pipe()
-        self.pid, self._ended = os.fork(), False
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            self.pid, self._ended = os.fork(), False
+            if not self.pid:
+                gc.freeze()  # the caller's garbage is not the child's to finalise
+        finally:
+            if collecting:
+                gc.enable()
         if not self.pid:
             try:
                 os.setsid()
@@ -53,7 +70,7 @@ class _Fork:
                     signal.signal(number, signal.SIG_DFL)
                 for standard, pipe in enumerate((its_input, its_output, its_output)):
                     os.dup2(pipe, standard)
-                os.closerange(3, os.sysconf("SC_OPEN_MAX"))  # or its siblings' pipes would never close
+                _let_go_of_files()  # or its siblings' pipes would never close
                 sys.stdout = sys.stderr = os.fdopen(1, "w", buffering=1, encoding="utf-8", errors="replace")
                 os.environ.update(environment)
                 child.live(name, settings, inputs)

@@ -4,11 +4,13 @@ import json
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import pytest
 
 import tdflex
+from federation.launch import ONE_THREAD
 from tests.studies import finish, living, sets, start, tables, wait_until, write_study
 
 LONG = sets("time.steps=2000")
@@ -124,3 +126,27 @@ def test_a_run_folder_is_never_overwritten_unasked(tmp_path, cli):
     assert tables(out) != before and (out / "mine.txt").exists()
     (tmp_path / "steps").mkdir()
     assert "would overwrite steps" in cli("run", study, "--out", tmp_path, "--overwrite", status=2)[1]
+
+
+UNTIDY = """
+import os, sys, tdflex
+
+class Litter:
+    def __init__(self):
+        self.itself, self.files = self, [open(os.devnull) for _ in range(8)]
+
+    def __del__(self):
+        with open(sys.argv[3], "a") as cleaners:
+            print(os.getpid(), file=cleaners)
+
+os.register_at_fork(before=Litter)
+print(os.getpid(), tdflex.run(sys.argv[1], sys.argv[2], overrides=["time.steps=1"]).summary["status"])
+"""
+
+
+def test_forked_federates_leave_their_callers_objects_alone(study, tmp_path):
+    """A finaliser that ran in a federate would close descriptors that HELICS uses by then, or delete a user's files."""
+    program, cleaners = (sys.executable, "-c", UNTIDY), tmp_path / "cleaners"
+    out, _ = finish(start(study, tmp_path / "run", cleaners, program=program, env=ONE_THREAD))
+    caller, status = out.split()
+    assert status == "complete" and set(cleaners.read_text().split()) == {caller}
