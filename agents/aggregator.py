@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from agents.carryover import Carryover
 from agents.fallback import harmless_as_can_be
 from agents.messages import (
     Dispatch,
@@ -123,7 +124,8 @@ class Aggregator:
     def memory(self) -> dict[str, np.ndarray]:
         """All that carries from one window to the next."""
         saved: dict[str, object] = {"last_step": self._last_step, "advised": self._advised}
-        for prefix, part in (("plan", self._plan), ("warm", self._offering.solver.warm)):
+        parts = {"plan": self._plan, "warm": self._offering.solver.warm, "carryover": self._offering.carryover}
+        for prefix, part in parts.items():
             saved |= {f"{prefix}.{f.name}": getattr(part, f.name) for f in (fields(part) if part else ())}
         if self._plan:
             policy = self._plan.policy
@@ -140,3 +142,5 @@ class Aggregator:
             self._plan = Plan(**{**plan, "policy": POLICIES[plan["policy"]](**part("policy."))})
         if warm := part("warm."):
             self._offering.solver.warm = WarmStart(**warm)
+        if carryover := part("carryover."):
+            self._offering.carryover = Carryover(**carryover)

@@ -69,6 +69,11 @@ class FeederModel:
         span = slice(step, step + periods)
         return Weather(self.hours, self.profiles.pv_pu[span], self.profiles.outdoor_c[span])
 
+    def power_range(self, step: int, periods: int) -> np.ndarray:
+        """Each device's lowest and highest set-point (2, periods, devices)."""
+        weather = self.weather(step, periods)
+        return np.array([device.power_range(weather) for device in self.devices]).transpose(1, 2, 0)
+
     def load_levels(self, step: int, zeta: np.ndarray) -> np.ndarray:
         """The multiplier (..., K) of each class's stated power."""
         return self.profiles.load[step] * (1 + self.delta * zeta)

@@ -1,20 +1,24 @@
 """From a feeder's state to a certified offer that holds in AC."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agents.carryover import Carryover
 from agents.messages import Prices, expect_shape
 from agents.model import FeederModel
 from agents.proposal import Proposal
 from agents.stopwatch import Stopwatch
 from agents.tightening import Tightening
-from agents.window import Window
+from agents.window import LOPSIDED, Period, Window
 from flexcore.anchors import cheap_response, find_anchors, with_anchors
 from flexcore.diagnosis import conflict, explain
 from flexcore.errors import EmptyRegionError, InputError, SolverError
 from flexcore.offer import Offer
 from flexcore.solve import Solver
+
+LEVEL = LOPSIDED / 20  # share of the peak load by which a carried tilt may be out
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class Offering:
         self.model, self.rules, self.watch = model, rules, Stopwatch()
         shape = "ellipsoid" if rules.shape == "hull" else rules.shape
         self.solver = Solver(shape, rules.policy, rules.solver, rules.causal, rules.gap)
+        self.carryover: Carryover | None = None
+        self._linearised: dict[int, Period] = {}
 
     def window(self, step: int, states: np.ndarray) -> Window:
         with self.watch.on("linearising"):
@@ -46,20 +52,53 @@ class Offering:
 
     def propose(self, step: int, states: np.ndarray, prices: Prices | None = None, remedies: bool = True) -> Proposal:
         """Raises EmptyRegionError with the limits that conflict and, on request, what would mend that."""
-        rules, window = self.rules, self.window(step, states)
-        tightening = Tightening(window, rules.tolerance_mw, easing=rules.shape != "hull")
+        rules, carryover, found = self.rules, self.carryover, None
+        self.carryover = None  # a window without an offer hands nothing on
         with self.watch.on("AC correction"):
-            offer = self._solve(tightening, remedies)
-            if rules.ac_correction and not (tightening.holds([offer]) and window.levelled(offer) is window):
-                tightening = tightening.recentred(offer)
-                while not tightening.holds([offer := self._solve(tightening, remedies, offer)]):
-                    pass
+            if carryover is not None and carryover.overlaps(step):
+                with suppress(EmptyRegionError, SolverError):  # the last window's margins must not cost an offer
+                    found = self._warm(step, states, carryover)
+            window, offer = found or self._cold(step, states, remedies)
+            self._linearised = dict(enumerate(window.periods, step))
             if rules.shape == "hull":
-                offer = self._hull(offer, tightening.window, states, prices)
+                offer = self._hull(offer, window, states, prices)
             offer.certify(rules.causal)
-            proposal = Proposal(tightening.window, offer, rules.ac_correction)
+            proposal = Proposal(window, offer, rules.ac_correction)
             _ = proposal.region  # its AC flows belong to this task
         return proposal
+
+    def _tightening(self, window: Window) -> Tightening:
+        return Tightening(window, self.rules.tolerance_mw, easing=self.rules.shape != "hull")
+
+    def _cold(self, step: int, states: np.ndarray, remedies: bool) -> tuple[Window, Offer]:
+        self._linearised = {}  # a large feeder's take much memory
+        tightening = self._tightening(self.window(step, states))
+        offer = self._solve(tightening, remedies)
+        if self.rules.ac_correction:
+            if not tightening.holds([offer]) or tightening.window.levelling(offer).any():
+                tightening = tightening.recentred(offer)
+                offer = self._settle(tightening, remedies, offer)
+            self.carryover = Carryover.of(tightening.window, offer, tightening.wanted, tightening.window.tilt_mw)
+        return tightening.window, offer
+
+    def _warm(self, step: int, states: np.ndarray, carryover: Carryover) -> tuple[Window, Offer]:
+        with self.watch.on("linearising"):
+            window, margins = carryover.window(self.model, step, states, self._linearised)
+        self._linearised, tightening = {}, self._tightening(window)
+        tightening.start_from(margins)
+        offer = self._solve(tightening, remedies=False)
+        tilt_mw = window.levelling(offer)
+        level = np.abs(tilt_mw - window.tilt_mw).max() <= LEVEL * self.model.peak_load_mw
+        if not (tightening.holds([offer]) and level):
+            tightening.window = replace(window, tilt_mw=tilt_mw)
+            offer = self._settle(tightening, False, offer)
+        self.carryover = Carryover.of(window, offer, tightening.wanted, tilt_mw)
+        return tightening.window, offer
+
+    def _settle(self, tightening: Tightening, remedies: bool, offer: Offer) -> Offer:
+        while not tightening.holds([offer := self._solve(tightening, remedies, offer)]):
+            pass
+        return offer
 
     def _solve(self, tightening: Tightening, remedies: bool, earlier: Offer | None = None) -> Offer:
         with self.watch.on("solving offers"):

@@ -121,7 +121,7 @@ def _carry_out(
 def _model_error(proposal: Proposal, t: int, outcome: Outcome, zeta: np.ndarray) -> list[float]:
     """How far the linear model is from AC, in voltage and in substation power."""
     period, flows = proposal.window.periods[t], outcome.flows
-    rows = period.rows
+    rows = proposal.window.rows(t)
     v_pu = ((rows.W @ outcome.p_mw.T).T + zeta @ rows.Theta.T + period.constant)[:, : flows.v_pu.shape[1]]
     p0_mw = outcome.p_mw @ rows.D + zeta @ rows.B + rows.b
     return [np.abs(gap[flows.converged]).max(initial=0) for gap in (v_pu - flows.v_pu, p0_mw - flows.p0_mw)]

@@ -1,5 +1,6 @@
 """One window's linear model of a feeder, as a flexibility problem."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,6 +30,7 @@ class Period:
     constant: np.ndarray
     loading_pu: np.ndarray
     capacity_pu: np.ndarray
+    about_mw: np.ndarray
 
     def values(self, flows: Flows) -> np.ndarray:
         """The rows (S, m) in AC. Each is within its limits exactly when the voltage or the loading is."""
@@ -60,7 +62,15 @@ def linearise(
     D, B = linear.p0_per_mw * model.injects, linear.p0_per_direction
     b = float(linear.at.p0_mw[0] - D @ p_mw - B @ zeta)
     rows = NetworkPeriod(W, linear.per_direction, lower - constant, upper - constant, D, B, b)
-    return Period(rows, constant, loading_pu, capacity_pu)
+    return Period(rows, constant, loading_pu, capacity_pu, p_mw)
+
+
+def _linearise_near(model: FeederModel, step: int, p_mw: np.ndarray, magnitudes: bool = False) -> Period:
+    """At these set-points, or with the devices off where AC has no solution there."""
+    try:
+        return linearise(model, step, p_mw, None, magnitudes)
+    except TdflexError:
+        return linearise(model, step, 0 * p_mw, None, magnitudes)
 
 
 def _capacity(loading_pu: np.ndarray, current: np.ndarray) -> np.ndarray:
@@ -71,37 +81,43 @@ def _capacity(loading_pu: np.ndarray, current: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The periods from `step` on, for devices that start in given states."""
+    """The periods from `step` on, for devices that start in given states. Each one's B is `tilt_mw` (T,) longer."""
 
     model: FeederModel
     step: int
     fleet: FleetRows
     periods: tuple[Period, ...]
+    tilt_mw: np.ndarray
 
     @classmethod
     def of(cls, model: FeederModel, step: int, states: np.ndarray, horizon: int) -> "Window":
         """Linearised with each device in the middle of its range, where offers tend to be centred."""
-        weather = model.weather(step, model.periods(step, horizon))
-        middle = np.array([np.mean(device.power_range(weather), axis=0) for device in model.devices]).T
-        return cls(model, step, FleetRows.of(model.devices, states, weather), ()).about(middle)
+        return cls.at(model, step, states, model.power_range(step, model.periods(step, horizon)).mean(axis=0), {})
+
+    @classmethod
+    def at(
+        cls, model: FeederModel, step: int, states: np.ndarray, p_mw: np.ndarray, known: Mapping[int, Period]
+    ) -> "Window":
+        """Linearised at these set-points (T, devices). `known` gives, by step, periods that may be so already."""
+        periods = tuple(
+            known[at] if at in known and np.array_equal(known[at].about_mw, p) else _linearise_near(model, at, p)
+            for at, p in enumerate(p_mw, step)
+        )
+        fleet = FleetRows.of(model.devices, states, model.weather(step, len(periods)))
+        return cls(model, step, fleet, periods, np.zeros(len(periods)))
 
     def about(self, p_mw: np.ndarray, magnitudes: bool = False) -> "Window":
-        """Linearised at these set-points (T, devices), or with the devices off where AC has no solution there."""
-        periods = []
-        for step, p in enumerate(p_mw, self.step):
-            try:
-                periods.append(linearise(self.model, step, p, None, magnitudes))
-            except TdflexError:
-                periods.append(linearise(self.model, step, 0 * p, None, magnitudes))
-        return replace(self, periods=tuple(periods))
+        """Linearised anew, at these set-points (T, devices)."""
+        periods = tuple(_linearise_near(self.model, step, p, magnitudes) for step, p in enumerate(p_mw, self.step))
+        return replace(self, periods=periods, tilt_mw=np.zeros(self.T))
 
-    def levelled(self, offer: Offer) -> "Window":
-        """With B moved towards the middle of its range over the offer, where that range is lopsided and matters.
+    def levelling(self, offer: Offer) -> np.ndarray:
+        """The tilt (T,) that moves B towards the middle of its range over the offer, where that range matters.
 
         What a load error does to the substation's power depends on the dispatch, through losses and through loads
         that follow their voltage. A policy can answer only one value of it; the rest is tracking error.
         """
-        periods, K, allowed_mw = list(self.periods), offer.problem.K, LOPSIDED * self.model.peak_load_mw
+        tilt_mw, K, allowed_mw = np.zeros(self.T), offer.problem.K, LOPSIDED * self.model.peak_load_mw
         for t, period in enumerate(self.periods):
             rows, G = period.rows, offer.region.G[t]
             z, zeta = offer.region.extreme(np.outer([1, -1, 1, -1], G)), np.zeros((4, self.T, K))
@@ -110,9 +126,13 @@ class Window:
             missed = self.model.flows(self.step + t, p_mw, zeta[:, t]).p0_mw - p_mw @ rows.D - zeta[:, t] @ rows.B
             ends = (missed[:2] - missed[2:]) / 2
             if (excess := np.abs(ends).max() - allowed_mw) > 0:
-                B = rows.B + np.clip(ends.mean(), -excess, excess) * unit(rows.B)
-                periods[t] = replace(period, rows=replace(rows, B=B))
-        return self if periods == list(self.periods) else replace(self, periods=tuple(periods))
+                tilt_mw[t] = np.clip(ends.mean(), -excess, excess)
+        return tilt_mw
+
+    def rows(self, t: int) -> NetworkPeriod:
+        """Period t's linear model, with its tilt."""
+        rows = self.periods[t].rows
+        return replace(rows, B=rows.B + self.tilt_mw[t] * unit(rows.B))
 
     @property
     def T(self) -> int:
@@ -120,7 +140,7 @@ class Window:
 
     def problem(self, margins: np.ndarray | None = None) -> Problem:
         """With each network row's lower and upper limit drawn in by `margins` (T, 2, m)."""
-        grid, rows = self.model.grid, [period.rows for period in self.periods]
+        grid, rows = self.model.grid, [self.rows(t) for t in range(self.T)]
         if margins is not None:
             rows = [replace(r, lower=r.lower + m[0], upper=r.upper - m[1]) for r, m in zip(rows, margins, strict=True)]
         names = [*(f"the voltage at {node}" for node in grid.nodes), *(f"the loading of {b}" for b in grid.branches)]

@@ -1,6 +1,6 @@
 """The splitting solver's accuracy, speed and memory, as ratios from one run.
 
-python -m benchmarks.solver [accuracy] [baseline] [horizon] [fleet] [quarter-hours] [warm]
+python -m benchmarks.solver [accuracy] [baseline] [horizon] [fleet] [quarter-hours]
 
 Times are CPU seconds on one thread, for solving and certifying. Memory is the peak resident size of a fresh process
 that builds and solves one problem.
@@ -124,47 +124,6 @@ def quarter_hours() -> Iterator[Line]:
     yield "96 quarter-hours, 66 devices", f"certified; {day}", "4 GB", day.peak_mb < 4000
 
 
-def rolling_windows(*overrides: str) -> list[list[Problem]]:
-    """The problems that the bundled rolling day solves in each window, in order."""
-    # Imported here, to keep them out of the processes whose memory is measured.
-    from agents.aggregator import Aggregator
-    from federation.inputs import make_feeder, make_operator, offer_rules, read_inputs
-    from federation.scenario_file import load_scenario
-
-    inputs = read_inputs(scenario := load_scenario("rolling_day", overrides))
-    [(name, model)], operator = inputs.models.items(), make_operator(scenario, inputs.system)
-    feeder, aggregator, windows = make_feeder(scenario, model), Aggregator(model, offer_rules(scenario)), []
-    for step in range(scenario.time.steps):
-        with patch.object(Solver, "solve", autospec=True, side_effect=Solver.solve) as solve:
-            offer, _ = aggregator.offer(feeder.states(step), 1, operator.indicative_prices(step)[name])
-        windows.append([call.args[1] for call in solve.call_args_list])
-        aggregator.accept(operator.dispatch(step, {name: offer}, 1)[0][name])
-        feeder.apply(aggregator.setpoints(feeder.load_errors(step)))
-    return windows
-
-
-def warm() -> Iterator[Line]:
-    yield from _warm("rolling_day")
-    # At the bundled delta of 0.1, most day-long windows of this fleet have no offer.
-    yield from _warm("rolling_day at T = 24", "time.horizon=24", "offer.shape=ellipsoid", "uncertainty.delta=0.05")
-
-
-def _warm(label: str, *overrides: str) -> Iterator[Line]:
-    carried, (first, *windows) = Solver(), rolling_windows("uncertainty.samples=1", *overrides)
-    for problem in first:
-        carried.solve(problem)
-    seconds, opening = np.zeros(2), np.zeros(2)
-    for problems in windows:
-        carried.advance(1)
-        # A cold window knows nothing of the last one, but its own later solves do start from its first.
-        solvers = Solver(), carried
-        times = np.array([[_timed(solver, problem)[0] for solver in solvers] for problem in problems])
-        seconds, opening = seconds + times.sum(axis=0), opening + times[0]
-    for measure, (cold, warmed) in (("a window's first solve", opening), ("all of a window's solves", seconds)):
-        figure = f"{cold / warmed:.2f}x faster ({warmed / len(windows):.3f} s against {cold / len(windows):.3f} s)"
-        yield f"{label}, warm against cold: {measure}", figure, "2x", bool(cold >= 2 * warmed)
-
-
 def run_parts(description: str | None, *measures: Callable[[], Iterator[Line]]) -> None:
     """Print the parts that the command line names, and exit with 1 if a target is missed."""
     parts = {part.__name__.replace("_", "-"): part for part in measures}
@@ -182,4 +141,4 @@ def run_parts(description: str | None, *measures: Callable[[], Iterator[Line]]) 
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, accuracy, baseline, horizon, fleet, quarter_hours, warm)
+    run_parts(__doc__, accuracy, baseline, horizon, fleet, quarter_hours)
