@@ -82,14 +82,13 @@ class Proposal:
         """The share of the ellipsoid or box that AC can reach all round, and how far its centre moves."""
         region, T = self.offer.region, self.window.T
         region = Region(region.E, region.e) if isinstance(region, Hull) else region
-        E, centre = region.E, self._losses(np.zeros((1, T)))[0]
         if not region.rank:
-            return 1.0, centre
-        rng, reach = np.random.default_rng(0), region.support(E)
+            return 1.0, self._losses(np.zeros((1, T)))[0]
+        E, rng, reach = region.E, np.random.default_rng(0), region.support(region.E)
         jitter = 1e-6 * reach.max() * rng.normal(size=(4, T))  # picks different corners of a box's face
-        ends = np.array(
-            [self._losses_in(t, region.extreme(np.vstack([jitter - E[t], jitter + E[t]]))) for t in range(T)]
-        )
+        points = [np.vstack([region.extreme(np.vstack([jitter - row, jitter + row])), np.zeros(T)]) for row in E]
+        losses = np.array([self._losses_in(t, z) for t, z in enumerate(points)])
+        ends, centre = losses[:, :-1], losses[:, -1]
         at_lowest, at_highest = ends[:, :4].max(axis=1) - centre, ends[:, 4:].min(axis=1) - centre
         wide = reach > 1e-3 * reach.max()
         per_reach, inverse = wide / np.where(wide, reach, 1), np.linalg.pinv(E, rcond=1e-3, hermitian=True)

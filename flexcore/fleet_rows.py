@@ -47,20 +47,20 @@ class FleetRows:
             p_low, p_high = device.power_range(weather)
             names.append(f"{device.name}'s power")
             if (dynamics := device.dynamics(weather)) is None:
-                blocks.append(sp.eye_array(T))
+                blocks.append(np.eye(T))
                 lower += [p_low]
                 upper += [p_high]
                 continue
             (p_low, p_high), (low, high), missed = _reachable(dynamics, state, p_low, p_high)
             memory = np.tril(dynamics.keep ** np.abs(lag))
             idle = memory @ dynamics.drift + dynamics.keep ** np.arange(1, T + 1) * state
-            blocks.append(sp.csr_array(np.vstack([np.eye(T), dynamics.gain * memory])))
+            blocks.append(np.vstack([np.eye(T), dynamics.gain * memory]))
             lower += [p_low, low - idle]
             upper += [p_high, high - idle]
             names.append(f"{device.name}'s {device.state_name}")
             stranded += [f"{device.name} {device.out_of_reach(missed)}"] if missed else []
         limit = np.repeat(np.arange(len(names)), T)
-        W = tidy(sp.block_diag(blocks))
+        W = _block_diagonal(blocks)
         return cls(W, np.concatenate(lower), np.concatenate(upper), limit, tuple(names), tuple(stranded))
 
     def problem(self, periods: Sequence[NetworkPeriod], network_names: Sequence[str]) -> Problem:
@@ -74,7 +74,7 @@ class FleetRows:
             lower=np.concatenate([self.lower, *(period.lower for period in periods)]),
             upper=np.concatenate([self.upper, *(period.upper for period in periods)]),
             D=tidy(sp.coo_array((np.concatenate([period.D for period in periods]), where), shape=(T, count * T))),
-            B=tidy(sp.block_diag([period.B[None] for period in periods])),
+            B=_block_diagonal([period.B[None] for period in periods]),
             b=np.array([period.b for period in periods]),
             period=np.tile(np.arange(1, T + 1), count),
             device=np.repeat(np.arange(1, count + 1), T),
@@ -82,6 +82,14 @@ class FleetRows:
             limit=np.concatenate([self.limit, np.tile(len(self.names) + np.arange(len(network_names)), T)]),
             limit_names=(*self.names, *network_names),
         )
+
+
+def _block_diagonal(blocks: Sequence[np.ndarray]) -> sp.csr_array:
+    """For dense blocks of one width. scipy's takes longer to convert them one by one than a short solve does."""
+    stacked, width = sp.coo_array(np.vstack(blocks)), blocks[0].shape[1]
+    first = np.repeat(width * np.arange(len(blocks)), [len(block) for block in blocks])
+    where = stacked.row, stacked.col + first[stacked.row]
+    return tidy(sp.coo_array((stacked.data, where), shape=(len(first), width * len(blocks))))
 
 
 def _reachable(

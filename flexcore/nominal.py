@@ -54,8 +54,8 @@ class Schedules:
 
     def enforce(self, offer: Offer) -> bool:
         """Take in rows that `offer` breaks; False if there are none."""
-        if len(broken := self.scaled.broken(offer)):
-            self.scaled.ask(broken)
+        broken = self.scaled.broken(offer)
+        self.scaled.ask(broken)
         return len(broken) > 0
 
     def cheapest(self, prices: np.ndarray) -> Offer | None:

@@ -82,6 +82,7 @@ class Scaled:
         no_theta = sp.csr_array((count, problem.K * problem.T))
         self.bounds = Rows(sp.eye_array(count, format="csr"), no_theta, offset, np.ones(count), sides, owner[self.free])
 
+        self._no_rows = self.bounds[np.zeros(0, dtype=int)]
         self.seen = np.zeros(len(problem.lower), dtype=bool)
         self.seen[problem.bound_rows] = True
         label = np.unique(problem.device, return_inverse=True)[1]
@@ -103,18 +104,20 @@ class Scaled:
 
     def ask(self, index: np.ndarray) -> Rows:
         """Bring these rows into `asked`, and return those that matter."""
-        rows = self._rows(index[~self.seen[index]])
-        self.asked += rows
+        if len(rows := self._rows(index[~self.seen[index]])):
+            self.asked += rows
         return rows
 
     def _rows(self, index: np.ndarray) -> Rows:
         """These rows of the problem, less those that no set-point within its bounds can break."""
         problem = self.problem
+        if not len(index):
+            return self._no_rows
         self.seen[index] = True
         W, Theta = problem.take(index)
         A, middle = tidy(W[:, self.free] * self.scale), W @ self.centre
         lower, upper = problem.lower[index] - middle, problem.upper[index] - middle
-        per_period = sp.kron(sp.eye_array(problem.T), np.ones((problem.K, 1)))
+        per_period = sp.csr_array(np.eye(problem.T)[problem.zeta_period - 1])
         swing, control = (Theta.power(2) @ per_period).sqrt().sum(axis=1), abs(A).sum(axis=1)
         size = swing + control
         reach = np.where(abs(A) @ ~self.bounded > 0, np.inf, size)
