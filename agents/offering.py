@@ -48,7 +48,7 @@ class Offering:
 
     def window(self, step: int, states: np.ndarray) -> Window:
         with self.watch.on("linearising"):
-            return Window.of(self.model, step, states, self.rules.horizon)
+            return Window.of(self.model, step, states, self.rules.horizon, self._linearised)
 
     def propose(self, step: int, states: np.ndarray, prices: Prices | None = None, remedies: bool = True) -> Proposal:
         """Raises EmptyRegionError with the limits that conflict and, on request, what would mend that."""
@@ -71,13 +71,12 @@ class Offering:
         return Tightening(window, self.rules.tolerance_mw, easing=self.rules.shape != "hull")
 
     def _cold(self, step: int, states: np.ndarray, remedies: bool) -> tuple[Window, Offer]:
-        self._linearised = {}  # a large feeder's take much memory
         tightening = self._tightening(self.window(step, states))
+        self._linearised = {}  # a large feeder's take much memory
         offer = self._solve(tightening, remedies)
-        if self.rules.ac_correction:
-            if not tightening.holds([offer]) or tightening.window.levelling(offer).any():
-                tightening = tightening.recentred(offer)
-                offer = self._settle(tightening, remedies, offer)
+        if self.rules.ac_correction and (not tightening.holds([offer]) or tightening.window.levelling(offer).any()):
+            tightening = tightening.recentred(offer)
+            offer = self._settle(tightening, remedies, offer)
             self.carryover = Carryover.of(tightening.window, offer, tightening.wanted, tightening.window.tilt_mw)
         return tightening.window, offer
 
@@ -92,7 +91,8 @@ class Offering:
         if not (tightening.holds([offer]) and level):
             tightening.window = replace(window, tilt_mw=tilt_mw)
             offer = self._settle(tightening, False, offer)
-        self.carryover = Carryover.of(window, offer, tightening.wanted, tilt_mw)
+        if tightening.binding or tilt_mw.any():  # otherwise the centre may be arbitrary, and mid-range serves better
+            self.carryover = Carryover.of(window, offer, tightening.wanted, tilt_mw)
         return tightening.window, offer
 
     def _settle(self, tightening: Tightening, remedies: bool, offer: Offer) -> Offer:

@@ -50,8 +50,10 @@ class Probe:
         error = np.maximum(error, ac.max(axis=0) - highest)
         # The linear worst case is not quite AC's: a row that the policy shields from a load error is exposed to it
         # again far from the centre. So the tightest rows are probed once more, by the AC slopes at their first probe.
-        doubt = np.maximum(0.05 * swing + np.abs(error), 2 * bend)
-        close = np.union1d(near, np.flatnonzero(slack < 2 * bend))
+        # One that it shields from the dispatch is moved by its bend alone, in directions that have to be searched for.
+        shielded = (offer.region.support(Y[:, : offer.policy.P.shape[1]]) < 4 * bend) & offer.policy.P.any()
+        doubt = np.maximum(0.05 * swing + np.abs(error), 2 * bend * shielded)
+        close = np.union1d(near, np.flatnonzero(shielded))
         close = close[(slack - error < doubt)[close]]
         close = close[np.argsort((slack - error)[close], kind="stable")] if swing.any() else close[:0]
         leaders, leader = self._unalike(Y, close, 0.9, MAX_REFINED)
@@ -60,15 +62,9 @@ class Probe:
                 slopes = self._slopes(p_mw[at], zeta[at])
                 again = self._unalike(slopes, close[leader[close] == k], 0.9995, MAX_PROBES // 4)
                 error = np.fmax(error, np.fmax.reduce(self._run(*self._worst(slopes[again[0]]))[2]) - highest)
-                if slack[row] - error[row] < 2 * bend[row] and self._shielded(Y[row], slopes[row]):
+                if shielded[row] and slack[row] - error[row] < 2 * bend[row]:
                     error = np.fmax(error, self._search(row, Y[row], slopes[row]) - highest)
         return slack.reshape(2, -1), error.reshape(2, -1), swing.reshape(2, -1)
-
-    def _shielded(self, linear: np.ndarray, ac: np.ndarray) -> bool:
-        """Whether the policy so nearly cancels a row's slopes in z or in zeta that they say little of AC's."""
-        z = np.arange(self.offer.policy.P.shape[1])
-        parts = z, len(z) + self.errors
-        return any(np.linalg.norm((ac - linear)[part]) > np.linalg.norm(linear[part]) / 2 for part in parts)
 
     def _search(self, row: int, linear: np.ndarray, ac: np.ndarray) -> np.ndarray:
         """Every row's highest AC value on the way to this one's: from the best of scattered points, uphill."""
@@ -110,14 +106,19 @@ class Probe:
         p_mw, now = self.offer.policy.setpoints(z, zeta, self.block.controls), zeta[:, self.errors]
         return p_mw, now, _both(self.period.values(self.model.flows(self.step, p_mw, now)))
 
-    def _unalike(self, Y: np.ndarray, rows: np.ndarray, cosine: float, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The first few of `rows` that point different ways, and for each row of Y which of them is nearest."""
-        width = self.offer.policy.P.shape[1] + self.offer.policy.L.shape[1]
-        directions, chosen = unit(Y[rows, :width] + 1e-30), list[int]()
+    def _unalike(self, Y: np.ndarray, rows: np.ndarray, share: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first few of `rows` whose worst points take all the others to this share of their swing, and for each
+        row of Y which of them takes it farthest.
+        """
+        problem, region, dim = self.offer.problem, self.offer.region, self.offer.policy.P.shape[1]
+        by_z, by_zeta = Y[rows, :dim], Y[rows, dim : dim + problem.T * problem.K]
+        errors = by_zeta.reshape(len(rows), problem.T, problem.K)
+        swing, chosen = region.support(by_z) + np.linalg.norm(errors, axis=2).sum(axis=1), list[int]()
         likeness, nearest = np.full(len(rows), -2.0), np.zeros(len(Y), dtype=int)
-        while len(chosen) < most and (likeness < cosine).any():
-            first = int(np.argmax(likeness < cosine))
-            alike = directions @ directions[first]
+        while len(chosen) < most and (likeness < share).any():
+            first = int(np.argmax(likeness < share))
+            reached = by_z @ region.extreme(by_z[[first]])[0] + by_zeta @ unit(errors[first]).ravel()
+            alike = (reached + 1e-30) / (swing + 1e-30)
             nearest[rows[alike > likeness]] = len(chosen)
             likeness = np.maximum(likeness, alike)
             chosen.append(first)

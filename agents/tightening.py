@@ -28,6 +28,7 @@ class Tightening:
         self.window, self.tolerance_mw, self.easing = window, tolerance_mw, easing
         self.margins = np.zeros((window.T, 2, len(window.periods[0].constant)))
         self.wanted = self.margins  # by the offers probed last, whatever earlier ones needed
+        self.binding = False  # whether some limit held those offers back
         self.rounds = 0
 
     def start_from(self, margins: np.ndarray) -> None:
@@ -40,13 +41,16 @@ class Tightening:
     def holds(self, offers: Sequence[Offer]) -> bool:
         """Whether the offers keep every limit in AC. If not, `problem` has new margins and is to be solved."""
         held, generous, wanted = True, False, np.full_like(self.margins, -np.inf if self.easing else 0)
+        self.binding = False
         for offer in offers:
             for t, block in enumerate(offer.problem.blocks):
                 slack, error, swing = Probe(self.window, offer, block).measure()
                 held &= bool((slack >= np.maximum(error * NEEDED[0], error * (1 + EASED) / 2) + NEEDED[1]).all())
                 wanted[t] = np.maximum(wanted[t], self._margin(slack, error, swing))
                 spare = SPARE * swing + 1e-4
-                generous |= bool(((slack < self.margins[t] + spare) & (self.margins[t] > wanted[t] + spare)).any())
+                binding = slack < self.margins[t] + spare
+                generous |= bool((binding & (self.margins[t] > wanted[t] + spare)).any())
+                self.binding |= bool(binding.any())
         # The first margins are measured on another offer, so they may fall once. After that they only grow.
         generous &= self.rounds == 1 and len(offers) == 1
         self.margins = wanted if generous or not self.rounds else np.maximum(self.margins, wanted)

@@ -90,9 +90,12 @@ class Window:
     tilt_mw: np.ndarray
 
     @classmethod
-    def of(cls, model: FeederModel, step: int, states: np.ndarray, horizon: int) -> "Window":
+    def of(
+        cls, model: FeederModel, step: int, states: np.ndarray, horizon: int, known: Mapping[int, Period] | None = None
+    ) -> "Window":
         """Linearised with each device in the middle of its range, where offers tend to be centred."""
-        return cls.at(model, step, states, model.power_range(step, model.periods(step, horizon)).mean(axis=0), {})
+        middle = model.power_range(step, model.periods(step, horizon)).mean(axis=0)
+        return cls.at(model, step, states, middle, known or {})
 
     @classmethod
     def at(

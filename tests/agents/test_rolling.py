@@ -89,11 +89,20 @@ def test_without_correction_or_overlap_a_window_is_linearised_as_a_first_one(stu
     assert np.array_equal(later.region.E, first.region.E)
 
 
+def test_where_no_limit_binds_windows_stay_at_mid_range_and_share_their_periods(study):
+    offering = offering_of(study, [*TIGHT, "feeders.0.voltage_limits_pu=[0.9, 1.1]", "offer.shape=box"])
+    first, second = (propose(offering, step)[0].window for step in (0, 1))
+    assert offering.carryover is None and second.periods[:3] == first.periods[1:]
+    middle = offering.model.power_range(1, 4).mean(axis=0)
+    assert np.array_equal([period.about_mw for period in second.periods], middle)
+
+
 def test_a_window_without_an_offer_names_its_own_cause_and_hands_nothing_on(study):
-    keys = ["feeders.0.devices=[{name: roof, kind: pv, bus: end, p_max_kw: 2000}]", "time.start=2026-07-15 16:00"]
-    offering = offering_of(study, [*keys, "feeders.0.voltage_limits_pu=[0.95, 1.05]"])
+    offering = offering_of(study, TIGHT)
     propose(offering, 0)
-    with pytest.raises(EmptyRegionError, match=r"offer\.tolerance_mw"):
+    assert offering.carryover is not None
+    offering.model.profiles.load[4] *= 5  # in the next window's new period
+    with pytest.raises(EmptyRegionError, match="period 4"):
         propose(offering, 1)
     assert offering.carryover is None
 

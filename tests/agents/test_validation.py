@@ -73,9 +73,9 @@ def test_public_feeders_give_offers_that_hold(shared, master):
     assert found["tracking_error_max_mw"] < 0.005 * found["peak_load_mw"]
 
 
-@pytest.mark.parametrize("hour", [16, 20])
+@pytest.mark.parametrize("hour", [13, 16, 20])
 def test_a_voltage_that_the_policy_holds_still_keeps_its_limit(shared, hour):
-    """With this fleet, a voltage sits at its upper limit with almost no linear swing: only AC's curvature moves it."""
+    """With this fleet, voltages sit at their limits with almost no linear swing in xi or in zeta: curvature decides."""
     keys = {"feeders.0.network": shared / "data/opendss/ieee13/IEEE13Nodeckt.dss", "seed": 3}
     found = tdflex.validate("ieee123", 1500, overrides={**keys, "time.start": f"2026-07-15 {hour}:00"})
     assert not faults(found) and -1e-4 < found["worst"]["excess_pu"] < 0
