@@ -1,3 +1,1 @@
 """The three decision makers and their messages."""
-
-__all__: list[str] = []

@@ -20,10 +20,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.synthetic import hard_problem
 from flexcore.errors import EmptyRegionError, SolverError
-from flexcore.files import read_problem, write_offer
-from flexcore.offer import Offer
-from flexcore.problem import Problem
-from flexcore.solve import Solver
+from flexcore.matfiles import read_problem, write_offer
+from flexcore.offers.offer import Offer
+from flexcore.problems.problem import Problem
+from flexcore.solvers.solve import Solver
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 OPTIONS: dict[str, dict[str, Any]] = {

@@ -9,10 +9,10 @@ import numpy as np
 import pandapower as pp
 from threadpoolctl import threadpool_limits
 
-from feeders.grid import Connection, Grid
-from feeders.networks import read_network
-from feeders.pandapower_engine import LOAD_TABLES, PHASE_P, PHASE_Q
-from feeders.pandapower_io import quiet
+from tdflex.feeders.engines import read_network
+from tdflex.feeders.grid.network import Connection, Grid
+from tdflex.feeders.pandapower.engine import LOAD_TABLES, PHASE_P, PHASE_Q
+from tdflex.feeders.pandapower.opening import quiet
 
 NETWORKS = ("ieee_european_lv_asymmetric", "mv_oberrhein")
 N_DEVICES = 40

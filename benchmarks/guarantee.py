@@ -6,7 +6,7 @@ import numpy as np
 
 import tdflex
 from benchmarks.agreement import SHARED
-from tdflex.wording import faults
+from tdflex.report.verdict import faults
 
 OPENDSS = SHARED / "data" / "opendss"
 WIDE = {"feeders.0.voltage_limits_pu": [0.5, 1.5], "offer.ac_correction": False}

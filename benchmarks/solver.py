@@ -23,10 +23,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.agreement import SHARED, expected_values, outside_verdict
 from benchmarks.synthetic import radial_problem
-from flexcore.files import read_problem
-from flexcore.offer import Offer
-from flexcore.problem import Problem
-from flexcore.solve import Solver
+from flexcore.matfiles import read_problem
+from flexcore.offers.offer import Offer
+from flexcore.problems.problem import Problem
+from flexcore.solvers.solve import Solver
 
 Line = tuple[str, str, str, bool]  # measure, figure, target, met
 SYNTHETIC = {"66 devices": (24, 1), "660 devices": (24, 10), "96 periods": (96, 1)}  # periods in a day, fleet multiple

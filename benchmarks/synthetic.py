@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from flexcore.devices import HVAC, PV, Device, Storage, Weather
+from flexcore.devices.base import HVAC, PV, Device, Storage, Weather
+from flexcore.devices.fleet_rows import FleetRows, NetworkPeriod
 from flexcore.errors import EmptyRegionError
-from flexcore.files import VECTORS, make_problem
-from flexcore.fleet_rows import FleetRows, NetworkPeriod
-from flexcore.problem import Problem
-from flexcore.regions import Region
-from flexcore.scaling import Scaled
+from flexcore.matfiles import VECTORS, make_problem
+from flexcore.offers.regions import Region
+from flexcore.problems.problem import Problem
+from flexcore.solvers.scaling import Scaled
 
 KINDS = ("tight", "nearly empty", "flat", "badly scaled", "unequal devices")
 
@@ -117,7 +117,7 @@ def hard_problem(seed: int) -> tuple[str, Problem]:
 
 def _breaking_point(problem: Problem) -> float:
     """The factor on the load errors at which the region vanishes."""
-    from flexcore.solvers.conic import Conic  # cvxpy would swell the memory that the speed benchmarks measure
+    from flexcore.solvers.conic.program import Conic  # cvxpy would swell the memory that the speed benchmarks measure
 
     good, bad = 0.0, 1.0 / max(abs(problem.B).sum() / problem.T, 1e-9) * 2
     while bad - good > 1e-3 * bad and bad > 1e-6:

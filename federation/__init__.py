@@ -1,3 +1,1 @@
 """A scenario becomes processes: scenario file, HELICS wiring, supervisor and run folder."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """Grids: reading networks and profiles, linearising, AC power flow."""
-
-__all__: list[str] = []

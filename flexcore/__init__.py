@@ -1,9 +1,9 @@
 """The mathematics, on arrays: problems, offers, policies and solvers."""
 
 from flexcore.errors import EmptyRegionError, InputError, SolverError, TdflexError
-from flexcore.files import make_problem, read_problem, write_offer
-from flexcore.offer import Offer
-from flexcore.solve import Solver
+from flexcore.matfiles import make_problem, read_problem, write_offer
+from flexcore.offers.offer import Offer
+from flexcore.solvers.solve import Solver
 
 __all__ = [
     "EmptyRegionError",

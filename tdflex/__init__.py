@@ -1,16 +1,27 @@
 """Transmission and distribution co-simulation with robust offers of aggregate flexibility."""
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tdflex.offers import offer, validate
     from tdflex.results import Run, load
-    from tdflex.runs import run
+    from tdflex.studies.simulation import run
+    from tdflex.studies.single_offer import offer, validate
 
 __all__ = ["Run", "load", "offer", "run", "validate"]
 
-_HOMES = {"Run": "results", "load": "results", "offer": "offers", "run": "runs", "validate": "offers"}
+_HOMES = {
+    "Run": "results",
+    "load": "results",
+    "offer": "studies.single_offer",
+    "run": "studies.simulation",
+    "validate": "studies.single_offer",
+}
+
+# In a clone, `agents`, `federation`, `feeders` and `scenarios` lie beside this package. Installed, they lie inside it.
+if not (Path(__file__).parent / "agents").is_dir():
+    __path__.append(str(Path(__file__).parents[1]))
 
 
 def __getattr__(name: str) -> Any:

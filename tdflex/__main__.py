@@ -1,3 +1,3 @@
-from tdflex.cli import main
+from tdflex.cli.commands import main
 
 main()

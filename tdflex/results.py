@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from federation.records import COLUMNS
-from federation.run_folder import RunFolder
+from tdflex.federation.store.records import COLUMNS
+from tdflex.federation.store.run_folder import RunFolder
 
 
 class Run:

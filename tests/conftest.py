@@ -44,8 +44,8 @@ def study(tmp_path_factory):
 @pytest.fixture(scope="session")
 def run_here(tmp_path_factory):
     """Runs a scenario in this process, which gives the same tables as HELICS and is quicker."""
-    from federation.running import RunOptions
-    from tdflex.runs import execute
+    from tdflex.federation.processes.whole_run import RunOptions
+    from tdflex.studies.simulation import execute
 
     def run(source, *overrides):
         return execute(source, tmp_path_factory.mktemp("run"), overrides, RunOptions(in_process=True), lambda *_: None)
@@ -56,7 +56,7 @@ def run_here(tmp_path_factory):
 @pytest.fixture
 def cli(monkeypatch, capsys):
     """Calls the command in this process, and returns its standard output and error."""
-    from tdflex.cli import main
+    from tdflex.cli.commands import main
 
     ours, really_exit = os.getpid(), os._exit
 

@@ -1,1 +1,1 @@
-"""Solvers for the largest offer."""
+"""Finding the largest offer, the cheapest schedules, or the reason that there is none."""

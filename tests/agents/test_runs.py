@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import tdflex
-from agents.aggregator import Aggregator
-from agents.messages import Dispatch, MessageError, SetPoints
-from agents.references import centralized
-from federation.inputs import make_feeder, make_operator, offer_rules, read_inputs
-from federation.scenario_file import load_scenario
-from feeders.synthetic_day import synthetic
-from tdflex.wording import captured_share, faults, verdict
+from tdflex.agents.aggregator.agent import Aggregator
+from tdflex.agents.messages.schema import Dispatch, MessageError, SetPoints
+from tdflex.agents.trials.references import centralized
+from tdflex.federation.scenario.inputs import make_feeder, make_operator, offer_rules, read_inputs
+from tdflex.federation.scenario.loading import load_scenario
+from tdflex.feeders.series.synthetic_day import synthetic
+from tdflex.report.verdict import captured_share, faults, verdict
 
 ROOMY = "feeders.0.voltage_limits_pu=[0.95, 1.05]"
 

@@ -2,7 +2,7 @@ from functools import cache
 
 import pytest
 
-from flexcore.files import read_problem
+from flexcore.matfiles import read_problem
 
 
 @pytest.fixture(scope="session")

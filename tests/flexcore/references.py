@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from benchmarks.synthetic import arrays_of, radial_problem
-from flexcore.files import make_problem
+from flexcore.matfiles import make_problem
 
 
 def small_problem(seed, T=3, counts=(2, 2, 1), **options):

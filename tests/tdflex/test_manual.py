@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 import tdflex
-from tdflex.wording import verdict
+from tdflex.report.verdict import verdict
 from tests.studies import finish, start
 
 ROOT = Path(__file__).parents[2]

@@ -1,0 +1,146 @@
+"""The aggregator: offers a region each window, and turns the dispatch into set-points each period."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from flexcore.errors import EmptyRegionError, SolverError, TdflexError
+from flexcore.offers.hull_policy import HullPolicy
+from flexcore.offers.policies import CornerPolicy, Policy
+from flexcore.offers.quadratic_policy import QuadraticPolicy
+from flexcore.offers.regions import Region
+from flexcore.problems.uncertainty import LOAD_CLASSES
+from flexcore.solvers.splitting.warm import WarmStart
+from tdflex.agents.aggregator.carryover import Carryover
+from tdflex.agents.aggregator.fallback import harmless_as_can_be
+from tdflex.agents.aggregator.loss_correction import Proposal
+from tdflex.agents.aggregator.offer_steps import Offering, OfferRules
+from tdflex.agents.messages.schema import (
+    Dispatch,
+    LoadErrors,
+    MessageError,
+    OfferLog,
+    OfferMessage,
+    Prices,
+    SetPoints,
+    States,
+    expect_shape,
+)
+from tdflex.agents.messages.stopwatch import Stopwatch
+from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.feeders.files.complaints import listed
+
+POLICIES = {kind.name: kind for kind in (Policy, CornerPolicy, QuadraticPolicy, HullPolicy)}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A dispatch from `step` on, with the policy and coordinates that deliver it. `zeta` (T, K) fills as time goes."""
+
+    step: int
+    policy: Policy
+    z: np.ndarray
+    dispatch_mw: np.ndarray
+    zeta: np.ndarray
+    certified: bool
+
+    def remaining(self, step: int) -> np.ndarray:
+        """The rest of the dispatch, for as long as it is guaranteed."""
+        within_set = (np.linalg.norm(self.zeta, axis=1) <= 1 + 1e-9).all()
+        return self.dispatch_mw[step - self.step :] if self.certified and within_set else np.zeros(0)
+
+
+class Aggregator:
+    def __init__(self, model: FeederModel, rules: OfferRules) -> None:
+        self.model, self._offering = model, Offering(model, rules)
+        self._plan: Plan | None = None
+        self._proposal: Proposal | None = None
+        self._offered = Region(np.zeros((0, 0)), np.zeros(0))
+        self._last_step, self._advised = 0, False
+        self._watch = Stopwatch()
+
+    def offer(self, states: States, commit: int, prices: Prices | None = None) -> tuple[OfferMessage, OfferLog]:
+        """The offer for a window of which `commit` periods will be carried out, or a fallback if there is none."""
+        expect_shape(states, "states", (len(self.model.devices),))
+        step, offering = states.step, self._offering
+        offering.watch = Stopwatch()
+        offering.solver.advance(step - self._last_step)
+        self._last_step = step
+        try:
+            self._proposal = proposal = offering.propose(step, states.states, prices, remedies=not self._advised)
+        except (EmptyRegionError, SolverError) as error:
+            self._proposal = None
+            self._advised |= isinstance(error, EmptyRegionError)  # remedies take many solves, so they come once
+            details = {"fallback": self._fall_back(states, commit), "reason": str(error)}
+        else:
+            self._offered, offer, stranded = proposal.region, proposal.offer, proposal.window.fleet.stranded
+            details = {
+                "reason": listed(stranded),
+                **{key: getattr(offer, key) for key in ("solver", "gap", "iterations")},
+            }
+        log = OfferLog.model_validate({"step": step, "seconds": offering.watch.seconds, **details})
+        return OfferMessage.of(step, self._offered), log
+
+    def _fall_back(self, states: States, commit: int) -> str:
+        step, kind = states.step, "last_plan"
+        if self._plan is None or len(p0_mw := self._plan.remaining(step)) < commit:
+            point = harmless_as_can_be(self._offering.window(step, states.states), states.states, load_errors=True)
+            kind, p0_mw = "least_harm", point.region.e
+            self._plan = Plan(step, point.policy, 0 * p0_mw, p0_mw, np.zeros((len(p0_mw), point.problem.K)), False)
+        self._offered = Region(np.zeros((len(p0_mw), len(p0_mw))), p0_mw)
+        return kind
+
+    def accept(self, dispatch: Dispatch) -> None:
+        """Take the dispatch for the last offer. One outside it is an error."""
+        T = len(self._offered.e)
+        expect_shape(dispatch, "p0_mw", (T,))
+        expect_shape(dispatch, "price_per_mwh", (T,))
+        try:
+            self._offered.locate(dispatch.p0_mw)
+        except TdflexError as error:
+            raise MessageError(dispatch, str(error)) from None
+        if self._proposal is not None:
+            with self._watch.on("disaggregating"):
+                z = self._proposal.coordinates(dispatch.p0_mw[None])[0]
+            zeta = np.zeros((T, len(LOAD_CLASSES)))
+            self._plan = Plan(dispatch.step, self._proposal.offer.policy, z, dispatch.p0_mw, zeta, True)
+            self._proposal = None
+
+    def setpoints(self, errors: LoadErrors) -> SetPoints:
+        """Set-points for each of this period's load errors, after those that were realized in earlier periods."""
+        plan, count = self._plan, len(errors.zeta)
+        if plan is None or not 0 <= (t := errors.step - plan.step) < len(plan.dispatch_mw):
+            raise MessageError(errors, f"no dispatch covers step {errors.step}")
+        expect_shape(errors, "zeta", (max(count, 1), len(LOAD_CLASSES)))
+        with self._watch.on("disaggregating"):
+            plan.zeta[t] = errors.zeta[0]
+            zeta = np.tile(plan.zeta, (count, 1, 1))
+            zeta[:, t] = errors.zeta
+            controls = t + len(plan.zeta) * np.arange(len(self.model.devices))
+            p_mw = plan.policy.setpoints(np.tile(plan.z, (count, 1)), zeta.reshape(count, -1), controls)
+        seconds, self._watch = self._watch.seconds, Stopwatch()
+        return SetPoints(step=errors.step, p_mw=p_mw, dispatch_mw=plan.dispatch_mw[t], seconds=seconds)
+
+    def memory(self) -> dict[str, np.ndarray]:
+        """All that carries from one window to the next."""
+        saved: dict[str, object] = {"last_step": self._last_step, "advised": self._advised}
+        parts = {"plan": self._plan, "warm": self._offering.solver.warm, "carryover": self._offering.carryover}
+        for prefix, part in parts.items():
+            saved |= {f"{prefix}.{f.name}": getattr(part, f.name) for f in (fields(part) if part else ())}
+        if self._plan:
+            policy = self._plan.policy
+            saved |= {"plan.policy": policy.name, **{f"policy.{k}": v for k, v in policy.arrays().items()}}
+        return {key: np.asarray(value) for key, value in saved.items()}
+
+    def recall(self, saved: dict[str, np.ndarray]) -> None:
+        def part(prefix: str) -> dict:
+            found = {key.removeprefix(prefix): value for key, value in saved.items() if key.startswith(prefix)}
+            return {key: value if value.ndim else value.item() for key, value in found.items()}
+
+        self._last_step, self._advised = int(saved["last_step"]), bool(saved["advised"])
+        if plan := part("plan."):
+            self._plan = Plan(**{**plan, "policy": POLICIES[plan["policy"]](**part("policy."))})
+        if warm := part("warm."):
+            self._offering.solver.warm = WarmStart(**warm)
+        if carryover := part("carryover."):
+            self._offering.carryover = Carryover(**carryover)

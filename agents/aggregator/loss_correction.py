@@ -1,0 +1,118 @@
+"""A window's certified offer, the region that is published for it, and the correction for losses between them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from flexcore.devices.base import Device
+from flexcore.offers.offer import Offer
+from flexcore.offers.regions import Hull, Region
+from flexcore.problems.uncertainty import unit
+from tdflex.agents.aggregator.window import Window
+
+LEAST_KEPT = 0.9  # of each semi-axis; losses that would need more in reserve show as tracking error instead
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """`offer` is certified in the linear model. If `corrected`, `region` is what it delivers once AC losses count."""
+
+    window: Window
+    offer: Offer
+    corrected: bool
+
+    @cached_property
+    def region(self) -> Region:
+        """What the operator is offered."""
+        linear = self.offer.region
+        if not self.corrected:
+            return linear
+        region, T = linear.shrunk(*self._reserve), self.window.T
+        if isinstance(region, Hull):
+            return replace(region, anchors=region.anchors + self._losses(np.eye(region.G.shape[1])[T:]))
+        return region
+
+    @property
+    def devices(self) -> tuple[Device, ...]:
+        return self.window.model.devices
+
+    @property
+    def published(self) -> Offer:
+        """The published ellipsoid or box with a linear problem and a policy that match it, for files."""
+        if not self.corrected:
+            return self.offer
+        (kept, shift), offer = self._reserve, self.offer
+        if isinstance(offer.region, Hull) or offer.policy.higher.size:
+            return offer
+        problem, policy = replace(offer.problem, b=offer.problem.b + shift), offer.policy
+        return replace(offer, problem=problem, region=self.region, policy=replace(policy, P=kept * policy.P))
+
+    def setpoints(self, p0_mw: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
+        """Set-points (T, devices) in MW, for a dispatch (T,) inside `region` and load errors (T, 3)."""
+        z = self.coordinates(np.asarray(p0_mw, dtype=float)[None])[0]
+        return self.window.by_period(self.offer.disaggregate(self.offer.region.trajectory(z), zeta))
+
+    def coordinates(self, p0_mw: np.ndarray) -> np.ndarray:
+        """For dispatches (S, T), the policy's z at which AC substation power meets each, with no load error.
+
+        z never leaves the certified region, so where losses would need that, the tracking error remains.
+        """
+        z, linear = np.array([self.region.locate(p0) for p0 in p0_mw]), self.offer.region
+        moving, size = np.arange(len(z) if self.corrected else 0), np.abs(linear.extent()).max()
+        for _ in range(6):
+            if not len(moving):
+                break
+            before = linear.trajectory(z[moving])
+            z[moving] = [linear.nearest(target) for target in p0_mw[moving] - self._losses(z[moving])]
+            moving = moving[np.abs(linear.trajectory(z[moving]) - before).max(axis=1) > 2e-5 * size]
+        return z
+
+    def _losses(self, z: np.ndarray) -> np.ndarray:
+        """AC substation power (S, T) less the linear model's."""
+        return np.column_stack([self._losses_in(t, z) for t in range(self.window.T)])
+
+    def _losses_in(self, t: int, z: np.ndarray) -> np.ndarray:
+        policy, controls = self.offer.policy, self.offer.problem.blocks[t].controls
+        z = np.pad(z, ((0, 0), (0, policy.P.shape[1] - z.shape[1])))  # no weight on a hull's anchors
+        return self.window.losses(t, policy.setpoints(z, np.zeros((len(z), policy.L.shape[1])), controls))
+
+    @cached_property
+    def _reserve(self) -> tuple[float, np.ndarray]:
+        """The share of the ellipsoid or box that AC can reach all round, and how far its centre moves."""
+        region, T = self.offer.region, self.window.T
+        region = Region(region.E, region.e) if isinstance(region, Hull) else region
+        if not region.rank:
+            return 1.0, self._losses(np.zeros((1, T)))[0]
+        E, rng, reach = region.E, np.random.default_rng(0), region.support(region.E)
+        jitter = 1e-6 * reach.max() * rng.normal(size=(4, T))  # picks different corners of a box's face
+        points = [np.vstack([region.extreme(np.vstack([jitter - row, jitter + row])), np.zeros(T)]) for row in E]
+        losses = np.array([self._losses_in(t, z) for t, z in enumerate(points)])
+        ends, centre = losses[:, :-1], losses[:, -1]
+        at_lowest, at_highest = ends[:, :4].max(axis=1) - centre, ends[:, 4:].min(axis=1) - centre
+        wide = reach > 1e-3 * reach.max()
+        per_reach, inverse = wide / np.where(wide, reach, 1), np.linalg.pinv(E, rcond=1e-3, hermitian=True)
+        usual = wide * (at_lowest + at_highest) / 2
+        xi = np.vstack([_hardest(E, inverse, usual * per_reach**2, lift * usual, rng) for lift in (0.1, 0.4)])
+        extra = self._losses(region.extreme(xi)) - centre
+
+        def lost(shift: np.ndarray) -> float:
+            along_periods = np.maximum(at_lowest - shift, shift - at_highest) * per_reach
+            across = np.einsum("st,st->s", xi @ inverse, shift - extra) / region.support(xi)
+            return float(max(along_periods.max(), across.max()))
+
+        # Losses eat into the region on one side and extend it on the other, so moving it a little keeps more.
+        shift = min(np.outer(np.linspace(0, 1, 21), usual), key=lost)
+        return float(np.clip(1 - lost(shift), LEAST_KEPT, 1)), centre + shift
+
+
+def _hardest(
+    E: np.ndarray, inverse: np.ndarray, curvature: np.ndarray, shift: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Directions of xi in which losses of curvature * (E xi)^2, less `shift`, push farthest into the ellipsoid."""
+    xi = unit(rng.normal(size=(6, len(E))))
+    for _ in range(40):
+        p0 = xi @ E
+        slope = (curvature * p0**2 - shift) @ inverse + 2 * (curvature * p0 * (xi @ inverse)) @ E
+        xi = unit(xi - 0.3 * unit(slope))
+    return xi

@@ -1,0 +1,129 @@
+"""Searching an offer for the points at which each tight network row is worst in AC."""
+
+import numpy as np
+
+from flexcore.offers.offer import Offer
+from flexcore.problems.problem import RowBlock
+from flexcore.problems.uncertainty import unit
+from tdflex.agents.aggregator.window import Window, linearise
+
+NEAR = 0.3  # a row whose slack is under this share of its swing is probed
+MAX_PROBES, MAX_REFINED = 48, 4  # in each period
+SCATTERED, MAX_CLIMBS = 12, 4  # for a shielded row: pairs of opposite trial points, and steps uphill from the best
+STRIDES = np.array([0, 0.06, 0.15, 0.3, 0.45, 0.7, 1])[:, None]  # shares of a step that are tried
+SETTLED_PU = 1e-6  # a gain that ends the climb
+
+
+class Probe:
+    """AC flows at the worst cases of one period's rows. Each row counts twice: negated, and as it is."""
+
+    def __init__(self, window: Window, offer: Offer, block: RowBlock) -> None:
+        self.model, self.offer, self.block = window.model, offer, block
+        self.step, self.period = window.step + block.period - 1, window.periods[block.period - 1]
+        self.errors = offer.problem.K * (block.period - 1) + np.arange(offer.problem.K)
+        self.upper = np.append(-self.period.rows.lower, self.period.rows.upper)
+
+    def measure(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's slack (2, m) in the linear model, by how much AC's worst case is worse, and its swing."""
+        offer = self.offer
+        first = offer.problem.block_starts[self.block.period - 1]
+        low, high = (end[first : first + len(self.block.Theta)] for end in offer.ranges)
+        highest, swing = np.append(-low, high), np.tile(high - low, 2) / 2
+        slack = self.upper - highest
+        Y = self._coefficients(self.block.W, self.block.Theta)
+        tightness = slack / (swing + 1e-3)
+        near = np.argsort(tightness, kind="stable")[: max(1, int((tightness < NEAR).sum()))]
+        rows, group = self._unalike(Y, near, 0.9995, MAX_PROBES)
+        # Both ends of the widest voltage swing, and the offer's centre, show how far each row bends.
+        widest = np.where(np.isfinite(slack), swing, -1)[: len(self.model.grid.nodes)].argmax()
+        rows = np.append(rows, [widest, widest + len(low), widest])
+        z, zeta = self._worst(Y[rows])
+        z[-1], zeta[-1] = 0, 0
+        p_mw, zeta, ac = self._run(z, zeta)
+        linear = _both((self.block.W @ p_mw.T).T + zeta @ self.block.Theta.T)
+        # Where AC has no solution the point is taken to be well outside, so that the next offer is smaller.
+        failed = np.isnan(ac).any(axis=1)
+        ac[failed] = linear[failed]
+        bend = np.ptp(ac - linear, axis=0)
+        ac[failed, rows[failed]] += np.maximum(slack[rows[failed]], 0) + 0.2 * swing[rows[failed]] + 1e-3
+        error = (ac - linear)[linear.argmax(axis=0), np.arange(len(slack))]
+        error = np.maximum(error, ac.max(axis=0) - highest)
+        # The linear worst case is not quite AC's: a row that the policy shields from a load error is exposed to it
+        # again far from the centre. So the tightest rows are probed once more, by the AC slopes at their first probe.
+        # One that it shields from the dispatch is moved by its bend alone, in directions that have to be searched for.
+        shielded = (offer.region.support(Y[:, : offer.policy.P.shape[1]]) < 4 * bend) & offer.policy.P.any()
+        doubt = np.maximum(0.05 * swing + np.abs(error), 2 * bend * shielded)
+        close = np.union1d(near, np.flatnonzero(shielded))
+        close = close[(slack - error < doubt)[close]]
+        close = close[np.argsort((slack - error)[close], kind="stable")] if swing.any() else close[:0]
+        leaders, leader = self._unalike(Y, close, 0.9, MAX_REFINED)
+        for k, row in enumerate(leaders):
+            if not failed[at := group[row]]:
+                slopes = self._slopes(p_mw[at], zeta[at])
+                again = self._unalike(slopes, close[leader[close] == k], 0.9995, MAX_PROBES // 4)
+                error = np.fmax(error, np.fmax.reduce(self._run(*self._worst(slopes[again[0]]))[2]) - highest)
+                if shielded[row] and slack[row] - error[row] < 2 * bend[row]:
+                    error = np.fmax(error, self._search(row, Y[row], slopes[row]) - highest)
+        return slack.reshape(2, -1), error.reshape(2, -1), swing.reshape(2, -1)
+
+    def _search(self, row: int, linear: np.ndarray, ac: np.ndarray) -> np.ndarray:
+        """Every row's highest AC value on the way to this one's: from the best of scattered points, uphill."""
+        rng, X = np.random.default_rng(0), self.offer.policy.X[self.block.controls]
+        load_size = np.linalg.norm(X) / np.sqrt(len(self.errors))
+        W, Theta = rng.normal(size=(SCATTERED, len(X))), load_size * rng.normal(size=(SCATTERED, len(self.errors)))
+        doubt = np.linalg.norm(ac - linear) * unit(self._coefficients(W, Theta))
+        z, zeta = self._worst(np.vstack([linear, ac, linear + 2 * doubt]))
+        p_mw, now, values = self._run(z, zeta)
+        highest = np.fmax.reduce(values)
+        gain = highest[row] - np.fmin.reduce(values[:, row])
+        for _ in range(MAX_CLIMBS):
+            if not self.upper[row] - highest[row] < 2 * gain:  # or AC has no solution
+                break
+            best, before = np.nanargmax(values[:, row]), highest[row]
+            ends = self._worst(self._slopes(p_mw[best], now[best])[[row]])
+            # A row that curves down is highest inside the offer, so each step is a search along a line.
+            z, zeta = (part[best] + STRIDES * (end - part[best]) for part, end in zip((z, zeta), ends, strict=True))
+            p_mw, now, values = self._run(z, zeta)
+            highest = np.fmax(highest, np.fmax.reduce(values))
+            if (gain := highest[row] - before) < SETTLED_PU:
+                break
+        return highest
+
+    def _slopes(self, p_mw: np.ndarray, zeta: np.ndarray) -> np.ndarray:
+        there = linearise(self.model, self.step, p_mw, zeta).rows
+        return self._coefficients(there.W, there.Theta)
+
+    def _coefficients(self, W: object, Theta: np.ndarray) -> np.ndarray:
+        Y = W @ self.offer.policy.X[self.block.controls]
+        Y[:, self.offer.policy.P.shape[1] + self.errors] += Theta
+        return np.vstack([-Y, Y])
+
+    def _worst(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.offer.policy.worst(Y, self.offer.problem, self.offer.region)
+
+    def _run(self, z: np.ndarray, zeta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """This period's set-points, load errors and AC rows at each of these points."""
+        p_mw, now = self.offer.policy.setpoints(z, zeta, self.block.controls), zeta[:, self.errors]
+        return p_mw, now, _both(self.period.values(self.model.flows(self.step, p_mw, now)))
+
+    def _unalike(self, Y: np.ndarray, rows: np.ndarray, share: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first few of `rows` whose worst points take all the others to this share of their swing, and for each
+        row of Y which of them takes it farthest.
+        """
+        problem, region, dim = self.offer.problem, self.offer.region, self.offer.policy.P.shape[1]
+        by_z, by_zeta = Y[rows, :dim], Y[rows, dim : dim + problem.T * problem.K]
+        errors = by_zeta.reshape(len(rows), problem.T, problem.K)
+        swing, chosen = region.support(by_z) + np.linalg.norm(errors, axis=2).sum(axis=1), list[int]()
+        likeness, nearest = np.full(len(rows), -2.0), np.zeros(len(Y), dtype=int)
+        while len(chosen) < most and (likeness < share).any():
+            first = int(np.argmax(likeness < share))
+            reached = by_z @ region.extreme(by_z[[first]])[0] + by_zeta @ unit(errors[first]).ravel()
+            alike = (reached + 1e-30) / (swing + 1e-30)
+            nearest[rows[alike > likeness]] = len(chosen)
+            likeness = np.maximum(likeness, alike)
+            chosen.append(first)
+        return rows[chosen], nearest
+
+
+def _both(values: np.ndarray) -> np.ndarray:
+    return np.hstack([-values, values])

@@ -1,0 +1,1 @@
+"""The feeder, which is the judge: it shares none of the aggregator's simplifications."""

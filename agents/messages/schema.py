@@ -1,0 +1,203 @@
+"""What the agents tell each other. Each message is plain data, checked as it is built or read."""
+
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, model_validator
+
+from flexcore.devices.base import KINDS
+from flexcore.errors import TdflexError
+from flexcore.offers.regions import SHAPES, Hull, Region
+
+
+def _array(ndim: int, value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or array.ndim != ndim:
+        raise ValueError("must be a list of numbers" if ndim == 1 else "must be equally long lists of numbers")
+    if not np.isfinite(array).all():
+        raise ValueError("holds a value that is not finite")
+    return np.array(array, dtype=float, order="C")  # one layout, so that sums round alike however it travelled
+
+
+_AS_LIST = PlainSerializer(np.ndarray.tolist, when_used="json")
+Vector = Annotated[np.ndarray, PlainValidator(partial(_array, 1)), _AS_LIST]
+Matrix = Annotated[np.ndarray, PlainValidator(partial(_array, 2)), _AS_LIST]
+
+
+class Record(BaseModel):
+    """Fields that a reader does not know are ignored, so that later versions can add some."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+
+
+class Message(Record):
+    version: Literal[1] = 1
+    step: int = Field(ge=0, strict=True)
+
+
+class MessageError(TdflexError):
+    """A message that its receiver cannot use. Whoever delivered it adds the sender's name."""
+
+    def __init__(self, message: Message, fault: str) -> None:
+        super().__init__(fault)
+        self.culprit = message
+
+
+def expect_shape(message: Message, field: str, shape: tuple[int, ...]) -> None:
+    if (found := getattr(message, field).shape) != shape:
+        raise MessageError(message, f"{field} has shape {found}, not {shape}")
+
+
+class Inventory(Message):
+    """Feeder to recorder, once: what its reports refer to."""
+
+    devices: list[dict[str, Any]]
+    initial_states: Vector
+    nodes: list[str]
+    distance_km: Vector
+    peak_load_mw: float
+    engine: str
+    network_fingerprint: str = ""
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if (len(self.devices), len(self.nodes)) != (len(self.initial_states), len(self.distance_km)):
+            raise ValueError("each device needs an initial state, and each node a distance")
+        if not all(isinstance(each.get("name"), str) and str(each.get("kind")) in KINDS for each in self.devices):
+            raise ValueError(f"each device needs a name, and a kind that is one of {', '.join(KINDS)}")
+        return self
+
+
+class States(Message):
+    """Feeder to aggregator: MWh or °C for each device at the window's start; 0 for one without a state."""
+
+    states: Vector
+
+
+class Prices(Message):
+    """Operator to aggregator, before a hull offer: the prices if the feeder drew `assumed_mw`."""
+
+    price_per_mwh: Vector
+    assumed_mw: Vector
+
+
+class OfferMessage(Message):
+    """Aggregator to operator. A fallback is a single trajectory: E is zero."""
+
+    shape: Literal["ellipsoid", "box", "hull"]
+    E: Matrix
+    e: Vector
+    anchors: Matrix | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        T = len(self.e)
+        if not T or self.E.shape != (T, T):
+            raise ValueError(f"E has shape {self.E.shape}, but e has {T} periods")
+        if (self.shape == "hull") != (self.anchors is not None and self.anchors.shape[1] == T):
+            raise ValueError("a hull, and no other shape, has anchors, each as long as e")
+        return self
+
+    @classmethod
+    def of(cls, step: int, region: Region) -> Self:
+        return cls.model_validate({"step": step, "shape": region.shape, **region.arrays()})
+
+    @property
+    def region(self) -> Region:
+        return SHAPES[self.shape](self.E, self.e) if self.anchors is None else Hull(self.E, self.e, self.anchors)
+
+
+class OfferLog(Message):
+    """Aggregator to recorder: how the offer came about. It may name devices, so the operator does not get it."""
+
+    fallback: Literal["last_plan", "least_harm"] | None = None
+    reason: str = ""
+    solver: str = ""
+    gap: float | None = None
+    iterations: int = 0
+    seconds: dict[str, float] = {}
+
+
+class Dispatch(Message):
+    """Operator to aggregator: a trajectory inside the offer, and the prices at the feeder's bus."""
+
+    p0_mw: Vector
+    price_per_mwh: Vector
+
+
+class SystemPeriod(Record):
+    cost_per_hour: float
+    load_mw: float | None = None
+    price_min_per_mwh: float | None = None
+    price_max_per_mwh: float | None = None
+    loading_max_percent: float | None = None
+    congested: list[str] = []
+
+
+class SystemReport(Message):
+    """Operator to recorder: the periods of the window, at least those that are committed."""
+
+    periods: list[SystemPeriod]
+    seconds: dict[str, float] = {}
+
+
+class LoadErrors(Message):
+    """Feeder to aggregator: this period's zeta (S, K). The first is the realized one."""
+
+    zeta: Matrix
+
+
+class SetPoints(Message):
+    """Aggregator to feeder: set-points (S, devices) for each load error, and the power that they should give."""
+
+    p_mw: Matrix
+    dispatch_mw: float
+    seconds: dict[str, float] = {}
+
+
+class Tally(Record):
+    """Counts of samples, and extremes over those that converged."""
+
+    samples: int = 0
+    voltage_violations: int = 0
+    device_violations: int = 0
+    loading_violations: int = 0
+    not_converged: int = 0
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+    loading_max_percent: float | None = None
+    tracking_error_max_mw: float | None = None
+    engine_gap_max_pu: float | None = None
+
+    def __add__(self, other: "Tally") -> "Tally":
+        merged = {}
+        for name, field in Tally.model_fields.items():
+            values = [value for value in (getattr(self, name), getattr(other, name)) if value is not None]
+            combine: Any = sum if field.annotation is int else min if "_min_" in name else max
+            merged[name] = combine(values) if values else None
+        return Tally.model_validate(merged)
+
+
+class StepReport(Message):
+    """Feeder to recorder. `realized_mw` and `v_pu` are absent if the realized flow did not converge.
+
+    `v_low_pu` and `v_high_pu` are each node's extremes over the samples.
+    """
+
+    zeta: Vector
+    load_levels: Vector
+    p_mw: Vector
+    states: Vector
+    realized_mw: float | None
+    v_pu: Vector | None
+    loading_percent: float | None
+    v_low_pu: Vector | None
+    v_high_pu: Vector | None
+    tally: Tally
+    findings: list[str] = []
+    seconds: dict[str, float] = {}
+
+
+class Saved(Message):
+    """Recorder to feeders and operator: this step is on disk, so the next may begin."""

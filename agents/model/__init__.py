@@ -1,0 +1,1 @@
+"""What is given of one feeder: its grid, devices, forecasts and limits."""

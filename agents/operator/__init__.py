@@ -1,0 +1,1 @@
+"""The transmission operator, who sees offers and nothing else of a feeder."""

@@ -1,0 +1,134 @@
+"""Checking one offer in AC, over sampled dispatches and loads and at the worst case of each tight row."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.stats import beta
+
+from flexcore.problems.uncertainty import sample_ball
+from tdflex.agents.aggregator.loss_correction import Proposal
+from tdflex.agents.feeder.judging import Outcome, judge
+from tdflex.agents.messages.schema import Tally
+
+COUNTS = ("voltage_violations", "device_violations", "loading_violations", "not_converged")
+BATCH_ENTRIES = 4_000_000  # voltages held at once
+
+
+def validate(
+    proposal: Proposal,
+    states: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    beyond: float = 1.0,
+    independent: bool = False,
+    progress: Callable[[int], None] = lambda done: None,
+) -> dict[str, Any]:
+    """A sample is a dispatch with load errors for the whole window; it counts once, however many periods fail.
+
+    `beyond` multiplies every load error. With `independent`, each load has an error of its own, and the policy is
+    told each class's mean.
+    """
+    window, model = proposal.window, proposal.window.model
+    kinds, z, p0_mw, zeta = _draw(proposal, count, rng)
+    faults = {name: np.zeros(count, dtype=bool) for name in COUNTS}
+    extremes, model_error = Tally(), np.zeros(2)
+    worst: dict[str, Any] = {"excess_pu": -np.inf}
+    size = max(
+        1, BATCH_ENTRIES // max(len(model.grid.nodes), proposal.offer.problem.N, window.T * len(model.load_class))
+    )
+    for first in range(0, count, size):
+        batch = slice(first, first + size)
+        errors, own = _load_errors(proposal, beyond * zeta[batch], rng if independent else None, beyond)
+        for t, outcome in enumerate(_carry_out(proposal, states, z[batch], p0_mw[batch], errors, own)):
+            extremes += outcome.tally
+            for name, marked in outcome.faults.items():
+                faults[name][batch] |= marked
+            model_error = np.fmax(model_error, _model_error(proposal, t, outcome, errors[:, t]))
+            sample, node = np.unravel_index(outcome.voltage_excess.argmax(), outcome.voltage_excess.shape)
+            if outcome.voltage_excess[sample, node] > worst["excess_pu"]:
+                worst = {
+                    "excess_pu": float(outcome.voltage_excess[sample, node]),
+                    "v_pu": float(outcome.flows.v_pu[sample, node]),
+                    "node": model.grid.nodes[node],
+                    "period": t + 1,
+                    "sample": int(first + sample),
+                    "kind": str(kinds[first + sample]),
+                    "dispatch_mw": p0_mw[first + sample].tolist(),
+                    "zeta": errors[sample].tolist(),
+                }
+        progress(min(first + size, count))
+    counts = {name: int(marked.sum()) for name, marked in faults.items()}
+    return {
+        **extremes.model_dump(),
+        "samples": count,
+        **counts,
+        "rates": {name: _rate(found, count) for name, found in counts.items()},
+        "kinds": {str(kind): int((kinds == kind).sum()) for kind in np.unique(kinds)},
+        "worst": worst if "node" in worst else None,
+        "linear_model_error": {"v_max_pu": float(model_error[0]), "p0_max_mw": float(model_error[1])},
+        "peak_load_mw": model.peak_load_mw,
+        "log_det": proposal.region.log_det,
+        "rank": proposal.region.rank,
+    }
+
+
+def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Each sample's kind, the policy's coordinates, the dispatch and the load errors (S, T, K)."""
+    offer, region = proposal.offer, proposal.region
+    problem, (low, high) = offer.problem, offer.ranges
+    # Up to a quarter are worst cases: the tightest network rows, and a third as many device rows.
+    slack = np.append(low - problem.lower, problem.upper - high) / np.tile(high - low + 1e-12, 2)
+    order = np.argsort(slack, kind="stable")[: int((slack < 0.05).sum())]
+    own = order % len(low) < problem.W.shape[0]
+    network = order[~own][: 3 * count // 16]
+    tight = np.append(network, rng.permutation(order[own])[: count // 4 - len(network)])
+    Y = offer.policy.coefficients(problem, tight % len(low)) * np.where(tight < len(low), -1, 1)[:, None]
+    z_worst, zeta_worst = offer.policy.worst(Y, problem, offer.region)
+
+    inside = (count - len(tight)) // 2
+    edge = count - len(tight) - inside
+    kinds = np.repeat(["worst case", "inside", "boundary"], [len(tight), inside, edge])
+    p0_mw = region.trajectory(np.vstack([z_worst, region.sample(rng, inside, False), region.sample(rng, edge, True)]))
+    on_edge = (np.arange(inside + edge) % 2 == 0)[:, None, None]
+    zeta = sample_ball(rng, (inside + edge, problem.T, problem.K), on_edge)
+    return kinds, proposal.coordinates(p0_mw), p0_mw, np.vstack([zeta_worst.reshape(-1, problem.T, problem.K), zeta])
+
+
+def _load_errors(
+    proposal: Proposal, zeta: np.ndarray, rng: np.random.Generator | None, beyond: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The errors that the policy is told (S, T, K), and each load's own (S, T, loads)."""
+    model = proposal.window.model
+    if rng is None:
+        return zeta, zeta[..., model.load_class]
+    own = beyond * rng.uniform(-1, 1, (*zeta.shape[:2], len(model.load_class)))
+    weights = np.eye(zeta.shape[2])[model.load_class] * np.abs(model.network.load_mw)[:, None]
+    return own @ weights / np.maximum(weights.sum(axis=0), 1e-300), own
+
+
+def _carry_out(
+    proposal: Proposal, states: np.ndarray, z: np.ndarray, p0_mw: np.ndarray, zeta: np.ndarray, own: np.ndarray
+) -> Iterator[Outcome]:
+    window, model = proposal.window, proposal.window.model
+    p_mw = window.by_period(proposal.offer.policy.setpoints(z, zeta.reshape(len(z), -1)))
+    for t, step in enumerate(range(window.step, window.step + window.T)):
+        load_scale = model.profiles.load[step][model.load_class] * (1 + model.delta * own[:, t])
+        yield (outcome := judge(model, step, states, p_mw[:, t], load_scale, p0_mw[:, t]))
+        states = outcome.states
+
+
+def _model_error(proposal: Proposal, t: int, outcome: Outcome, zeta: np.ndarray) -> list[float]:
+    """How far the linear model is from AC, in voltage and in substation power."""
+    period, flows = proposal.window.periods[t], outcome.flows
+    rows = proposal.window.rows(t)
+    v_pu = ((rows.W @ outcome.p_mw.T).T + zeta @ rows.Theta.T + period.constant)[:, : flows.v_pu.shape[1]]
+    p0_mw = outcome.p_mw @ rows.D + zeta @ rows.B + rows.b
+    return [np.abs(gap[flows.converged]).max(initial=0) for gap in (v_pu - flows.v_pu, p0_mw - flows.p0_mw)]
+
+
+def _rate(found: int, count: int) -> dict[str, float]:
+    """With the Clopper-Pearson 95% interval."""
+    low = float(beta.ppf(0.025, found, count - found + 1)) if found else 0.0
+    high = float(beta.ppf(0.975, found + 1, count - found)) if found < count else 1.0
+    return {"rate": found / count, "low": low, "high": high}

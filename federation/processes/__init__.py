@@ -1,0 +1,1 @@
+"""Playing the federates' roles: starting them, watching them and closing the run."""

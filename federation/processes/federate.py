@@ -1,0 +1,115 @@
+"""Running one federate against a broker, or all of them in this process."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from tdflex.agents.aggregator.agent import Aggregator
+from tdflex.federation.processes.recorder import Recorder
+from tdflex.federation.processes.window_play import Cast, play
+from tdflex.federation.scenario.inputs import (
+    Inputs,
+    feeder_keys,
+    make_feeder,
+    make_operator,
+    offer_rules,
+    read_model,
+    read_system,
+)
+from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.scenario.names import RECORDER, TRANSMISSION
+from tdflex.federation.store.run_folder import Journal, RunFolder
+from tdflex.federation.wire.addresses import Address
+from tdflex.federation.wire.post import LocalWire, Post
+from tdflex.federation.wire.topics import Topics
+
+log = logging.getLogger("tdflex")
+
+Progress = Callable[[int], None]
+
+
+def serve(
+    scenario: Scenario,
+    name: str,
+    broker: Address,
+    join_seconds: float,
+    folder: RunFolder | None = None,
+    first_step: int | None = None,
+    progress: Progress = lambda done: None,
+    config: dict[str, Any] | None = None,
+    inputs: Inputs | None = None,
+) -> None:
+    """Play one role to the end. A supervisor gives `first_step`, and itself sees when one of its processes dies."""
+    from tdflex.federation.wire.helics_wire import FederationError, HelicsWire
+
+    topics, supervised = Topics(scenario), first_step is not None
+    others = list(scenario.external) if supervised else topics.federates[:-1]
+    watched = others if name == RECORDER else [] if supervised else [RECORDER]
+    wire = HelicsWire(
+        config or topics.config(name),
+        broker,
+        topics.federates,
+        scenario.observers,
+        watched,
+        join_seconds,
+        not supervised,
+    )
+    try:
+        with _quiet_if(supervised):  # the supervisor has read the same files, and given their warnings
+            cast = _cast([name], topics, scenario, inputs, folder, progress, first_step)
+        wire.start()
+        with threadpool_limits(1):  # the same digits on every machine's count of cores
+            play(cast, Post(topics, wire, scenario.time.step_minutes), scenario.time, first_step or 0)
+        wire.close()
+    except FederationError:
+        raise
+    except BaseException as error:
+        wire.abort(f"{name}: {error or type(error).__name__}")
+        raise
+
+
+def serve_all(inputs: Inputs, folder: RunFolder, first_step: int, progress: Progress) -> None:
+    """The same agents and messages, without HELICS."""
+    scenario, topics = inputs.scenario, Topics(inputs.scenario)
+    cast = _cast(topics.federates, topics, scenario, inputs, folder, progress, first_step)
+    play(cast, Post(topics, LocalWire(), scenario.time.step_minutes), scenario.time, first_step)
+
+
+def _cast(
+    names: Sequence[str],
+    topics: Topics,
+    scenario: Scenario,
+    inputs: Inputs | None,
+    folder: RunFolder | None,
+    progress: Progress,
+    first_step: int | None,
+) -> Cast:
+    """Without `inputs`, a federate reads its own part of them alone. Without `first_step`, it cannot resume."""
+    cast = Cast()
+    if RECORDER in names:
+        assert folder is not None
+        cast.recorder = Recorder(Journal(folder, scenario, progress))
+    if TRANSMISSION in names:
+        cast.operator = make_operator(scenario, inputs.system if inputs else read_system(scenario))
+    for own in (own for own in topics.feeders if own.aggregator in names or own.feeder in names):
+        model = inputs.models[own.name] if inputs else read_model(scenario, feeder_keys(scenario, own.name))
+        if own.aggregator in names:
+            cast.aggregators[own] = Aggregator(model, offer_rules(scenario))
+        if own.feeder in names:
+            cast.feeders[own] = make_feeder(scenario, model)
+    if folder and first_step is not None:
+        cast.checkpoints = {name: folder.checkpoints(name) for name in names}
+        cast.restore(first_step)
+    return cast
+
+
+@contextmanager
+def _quiet_if(quiet: bool) -> Iterator[None]:
+    log.disabled = quiet
+    try:
+        yield
+    finally:
+        log.disabled = False

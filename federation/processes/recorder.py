@@ -1,0 +1,46 @@
+"""The recorder: checks that a step's messages fit together, and hands them to the run's journal."""
+
+from tdflex.agents.messages.schema import StepReport, expect_shape
+from tdflex.federation.store.records import FeederStep, StepRecord, WindowRecord
+from tdflex.federation.store.run_folder import Journal
+from tdflex.federation.wire.post import Post
+from tdflex.federation.wire.topics import FeederTopics
+
+
+class Recorder:
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+
+    def save(self, post: Post, window: range, step: int, first: bool) -> None:
+        """Record one step of a window. With the `first` that this process sees come the feeders' inventories."""
+        topics, journal, t = post.topics, self._journal, step - window.start
+        if first:
+            journal.begin({own.name: post.receive(own.inventory, step) for own in topics.feeders})
+        if t == 0:
+            self._system = post.receive(topics.system, step)
+            if (count := len(self._system.periods)) < len(window):
+                raise topics.system.fault(step, f"it has {count} periods, not {len(window)} or more")
+            self._windows = {own: _opening(post, own, step) for own in topics.feeders}
+        feeders = {
+            own.name: FeederStep.of(self._windows[own], t, self._report(post, own, step)) for own in topics.feeders
+        }
+        system, seconds = self._system.periods[t], {} if t else self._system.seconds
+        journal.add(StepRecord(step=step, time=journal.times[step], system=system, seconds=seconds, feeders=feeders))
+
+    def _report(self, post: Post, own: FeederTopics, step: int) -> StepReport:
+        report, inventory = post.receive(own.report, step), self._journal.inventories[own.name]
+        with post.naming_the_sender(own):
+            for field in ("p_mw", "states"):
+                expect_shape(report, field, (len(inventory.devices),))
+            for field in ("v_pu", "v_low_pu", "v_high_pu"):
+                if getattr(report, field) is not None:
+                    expect_shape(report, field, (len(inventory.nodes),))
+        return report
+
+
+def _opening(post: Post, own: FeederTopics, step: int) -> WindowRecord:
+    offer, dispatch = post.receive(own.offer, step), post.receive(own.dispatch, step)
+    with post.naming_the_sender(own):
+        expect_shape(dispatch, "p0_mw", offer.e.shape)
+        expect_shape(dispatch, "price_per_mwh", offer.e.shape)
+    return WindowRecord(offer=offer, log=post.receive(own.log, step), dispatch=dispatch)

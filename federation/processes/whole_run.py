@@ -1,0 +1,150 @@
+"""A whole run: check the inputs, prepare the folder, run the federation, add the references and close the books."""
+
+import logging
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from flexcore.errors import InputError, TdflexError
+from tdflex.agents.trials.references import CONTROLS, simulate
+from tdflex.federation.processes.federate import serve, serve_all
+from tdflex.federation.processes.supervisor import supervise
+from tdflex.federation.scenario.inputs import Inputs, fingerprints, make_feeder, make_operator, offer_rules, read_inputs
+from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.scenario.names import RECORDER
+from tdflex.federation.store.ledger import Ledger
+from tdflex.federation.store.records import FeederStep, StepRecord, append_tables, start_tables
+from tdflex.federation.store.run_folder import UNFINISHED, Journal, RunFolder
+from tdflex.federation.wire.addresses import Address
+
+log = logging.getLogger("tdflex")
+
+Progress = Callable[[str, int, int], None]  # a task, how much of it is done, and its total
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    resume: bool = False
+    overwrite: bool = False
+    in_process: bool = False
+    listen: Address | None = None
+    join_seconds: float | None = None
+
+
+def default_join_seconds(scenario: Scenario) -> float:
+    return 60.0 + 4 * len(scenario.feeders)
+
+
+def run(inputs: Inputs, folder: RunFolder, options: RunOptions, progress: Progress) -> None:
+    scenario, started = inputs.scenario, time.perf_counter()
+    if scenario.external and options.in_process:
+        raise InputError("external: these federates need HELICS; remove the key, or use tdflex run")
+    with folder.locked():
+        if options.resume and folder.exists:
+            folder.check_same(fingerprints(inputs))
+            if folder.complete:
+                return
+            folder.describe(scenario)  # its files may have moved
+        else:
+            folder.create(scenario, fingerprints(inputs), options.overwrite)
+        done = folder.finished_steps()
+        first_step = done if done == scenario.time.steps else done - done % scenario.time.commit
+        if scenario.external and 0 < first_step < scenario.time.steps:
+            raise InputError(
+                f"{folder.path}: cannot resume, as external federates cannot; start again with --overwrite"
+            )
+        with keeping_books(folder, scenario), threadpool_limits(1):
+            (report := partial(_report, progress, "Simulating", scenario))(done)
+            if done < scenario.time.steps and options.in_process:
+                serve_all(inputs, folder, first_step, report)
+            elif done < scenario.time.steps:
+                join_seconds = options.join_seconds or default_join_seconds(scenario)
+                supervise(inputs, folder, first_step, report, options.listen, join_seconds)
+            close(folder, scenario, inputs, started, progress)
+
+
+def record(
+    scenario: Scenario, folder: RunFolder, options: RunOptions, config: dict[str, Any] | None, progress: Progress
+) -> None:
+    """Be the recorder of a federation that someone else started, at `options.listen`.
+
+    It reads no network unless references are wanted, so it may run where the files are not.
+    """
+    assert options.listen and options.join_seconds
+    started, report = time.perf_counter(), partial(_report, progress, "Simulating", scenario)
+    with folder.locked():
+        folder.create(scenario, {}, options.overwrite)
+        with keeping_books(folder, scenario), threadpool_limits(1):
+            serve(scenario, RECORDER, options.listen, options.join_seconds, folder, None, report, config)
+            close(folder, scenario, read_inputs(scenario) if scenario.baselines else None, started, progress)
+
+
+def _report(progress: Progress, task: str, scenario: Scenario, done: int) -> None:
+    progress(task, done, scenario.time.steps)
+
+
+@contextmanager
+def keeping_books(folder: RunFolder, scenario: Scenario) -> Iterator[None]:
+    """Bring the tables and the summary in line with the finished steps, at the start and after any failure."""
+
+    def settle(error: str) -> None:
+        journal = Journal(folder, scenario)
+        try:
+            journal.replay(tables=True)
+        except TdflexError:  # the disk is full; the tables stand as they were
+            journal.replay(tables=False)
+            if error == UNFINISHED:
+                raise
+        journal.summarise(error)
+
+    settle(UNFINISHED)
+    try:
+        yield
+    except BaseException as error:
+        with suppress(TdflexError, OSError):
+            settle(str(error) or "interrupted")
+        raise
+
+
+def close(folder: RunFolder, scenario: Scenario, inputs: Inputs | None, started: float, progress: Progress) -> None:
+    """Run the references if they are wanted, for which `inputs` are needed, and mark the run complete."""
+    journal = Journal(folder, scenario)
+    journal.replay(tables=False)
+    references: dict[str, Ledger | str] = {}
+    for name in CONTROLS if inputs and scenario.baselines else ():
+        assert inputs
+        references[name] = _reference(name, inputs, journal, partial(_report, progress, f"Reference: {name}", scenario))
+    notes = inputs.notes if inputs else []
+    journal.summarise(None, references, notes=notes, wall_seconds=time.perf_counter() - started)
+    shutil.rmtree(folder.path / "checkpoints", ignore_errors=True)
+
+
+def _reference(name: str, inputs: Inputs, journal: Journal, progress: Callable[[int], None]) -> Ledger | str:
+    """Its ledger, or why it cannot be run: without coordination the system may have no feasible dispatch at all."""
+    scenario, folder = inputs.scenario, journal.folder.path / "references" / name
+    feeders = {key: make_feeder(scenario, model) for key, model in inputs.models.items()}
+    inventories = {key: feeder.inventory(0) for key, feeder in feeders.items()}
+    operator, ledger = make_operator(scenario, inputs.system), Ledger(scenario.time.hours, inventories)
+    start_tables(folder)
+    steps = simulate(CONTROLS[name], operator, feeders, scenario.time.windows(), offer_rules(scenario))
+    for step, when in enumerate(journal.times):
+        try:
+            system, results = next(steps)
+        except TdflexError as error:
+            log.warning("The %s reference has no cost: %s", name, error)
+            return str(error)
+        outcomes = {
+            key: FeederStep(dispatch_mw=planned_mw, price_per_mwh=price, report=report, fallback=fallback)
+            for key, (planned_mw, price, report, fallback) in results.items()
+        }
+        record = StepRecord(step=step, time=when, system=system, feeders=outcomes)
+        ledger.add(record)
+        append_tables(record, inventories, folder)
+        progress(step + 1)
+    return ledger

@@ -1,0 +1,33 @@
+"""What one agent remembers between windows, kept on disk so that a run can resume."""
+
+import io
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from flexcore.errors import InputError
+from tdflex.federation.store.whole_writes import write_whole
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    folder: Path
+
+    def save(self, window: range, arrays: dict[str, np.ndarray]) -> None:
+        """The one from the window's start stays too, as the window is not yet recorded."""
+        content = io.BytesIO()
+        np.savez(content, allow_pickle=False, **arrays)
+        write_whole(self.folder / f"{window.stop}.npz", content.getvalue())
+        for path in self.folder.glob("*.npz"):
+            if path.stem not in (str(window.start), str(window.stop)):
+                path.unlink()
+
+    def load(self, step: int) -> dict[str, np.ndarray]:
+        path = self.folder / f"{step}.npz"
+        try:
+            with np.load(path, allow_pickle=False) as saved:
+                return dict(saved)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path}: cannot be read ({error}), so the run cannot resume; start it again") from None

@@ -1,0 +1,242 @@
+"""The run folder. `steps/` holds a file for each finished step; the tables and the summary follow from those."""
+
+import json
+import logging
+import os
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from importlib import metadata
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from flexcore.errors import InputError
+from tdflex.agents.messages.schema import Inventory
+from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.scenario.loading import dump_scenario, load_scenario
+from tdflex.federation.store.checkpoints import Checkpoints
+from tdflex.federation.store.ledger import Ledger
+from tdflex.federation.store.records import COLUMNS, StepRecord, append_tables, start_tables
+from tdflex.federation.store.whole_writes import write_whole
+from tdflex.feeders.files.complaints import listed
+
+log = logging.getLogger("tdflex")
+
+FORMAT = 1
+PACKAGES = ("tdflex", "helics", "numpy", "scipy", "cvxpy", "clarabel", "pandapower", "OpenDSSDirect.py")
+OURS = ("summary.json", "scenario.yaml", "inputs.json", "feeders.json", "broker.json", "report.html")
+OUR_FOLDERS = ("steps", "references", "checkpoints", "logs")
+UNFINISHED = "the run has not finished"
+
+_INVENTORIES = TypeAdapter(dict[str, Inventory])
+
+
+def versions() -> dict[str, str]:
+    found = {}
+    for package in PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser().absolute()
+
+    @classmethod
+    def fresh(cls, label: str) -> "RunFolder":
+        """A new folder under runs/, which no other run has."""
+        stem = f"{label}-{datetime.now():%Y%m%d-%H%M%S}"
+        for number in count(1):
+            folder = cls(Path("runs") / (stem if number == 1 else f"{stem}-{number}"))
+            with suppress(FileExistsError):
+                folder.path.mkdir(parents=True)
+                break
+        return folder
+
+    @property
+    def exists(self) -> bool:
+        return (self.path / "inputs.json").is_file()
+
+    @property
+    def complete(self) -> bool:
+        return (self.path / "summary.json").is_file() and self.summary()["status"] == "complete"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep a second run out. The lock ends with the process, however that ends."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be made a folder ({error.strerror}); choose another") from None
+        if os.name != "posix":
+            yield
+            return
+        import fcntl
+
+        handle = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"{self.path}: another run is writing here; choose another folder") from None
+            except OSError:  # some cluster file systems have no locks
+                pass
+            yield
+        finally:
+            os.close(handle)
+
+    def check_free(self, overwrite: bool) -> None:
+        """Only a run is ever overwritten, and only on request."""
+        names = [*OURS, *OUR_FOLDERS, *(f"{table}.csv" for table in COLUMNS)]
+        taken = [self.path / name for name in names if (self.path / name).exists()]
+        if taken and not self.exists:
+            raise InputError(
+                f"{self.path}: a run would overwrite {listed(p.name for p in taken)}; choose another folder"
+            )
+        if taken and not overwrite:
+            raise InputError(
+                f"{self.path}: already holds a run; continue it with --resume, replace it with --overwrite, "
+                "or choose another folder"
+            )
+
+    def create(self, scenario: Scenario, fingerprints: Mapping[str, str], overwrite: bool) -> None:
+        self.check_free(overwrite)
+        for name in OUR_FOLDERS:
+            shutil.rmtree(self.path / name, ignore_errors=True)
+        for name in set(OURS) - {"inputs.json"}:
+            (self.path / name).unlink(missing_ok=True)
+        write_whole(self.path / "inputs.json", json.dumps(fingerprints, indent=1))  # first: it marks a run folder
+        self.describe(scenario)
+
+    def check_same(self, fingerprints: Mapping[str, str]) -> None:
+        """Refuse a scenario that differs from the run's, in a key or in a file's content."""
+        if not (before := self.fingerprints()):
+            raise InputError(f"{self.path}: cannot resume, as tdflex run did not start it; start a new run")
+        changed = [key for key in before if before[key] != fingerprints.get(key)]
+        changed += [key for key in fingerprints if key.endswith(".name") and key not in before]
+        if changed:
+            raise InputError(
+                f"{self.path}: cannot resume, because the scenario has changed in {listed(changed)}; "
+                "restore it, or start a new run in another folder"
+            )
+
+    def describe(self, scenario: Scenario) -> None:
+        write_whole(self.path / "scenario.yaml", dump_scenario(scenario))
+
+    def fingerprints(self) -> dict[str, str]:
+        return self._read("inputs.json", json.loads) if self.exists else {}
+
+    def scenario(self) -> Scenario:
+        return load_scenario(self.path / "scenario.yaml")
+
+    def summary(self) -> dict[str, Any]:
+        if not (self.path / "summary.json").is_file():
+            raise InputError(f"{self.path}: not a run folder, as it has no summary.json; name one that tdflex run made")
+        summary = self._read("summary.json", json.loads)
+        if not isinstance(summary, dict) or summary.get("format") != FORMAT:
+            raise InputError(f"{self.path / 'summary.json'}: not of format {FORMAT}; a newer tdflex may open it")
+        return summary
+
+    def inventories(self) -> dict[str, Inventory]:
+        return self._read("feeders.json", _INVENTORIES.validate_json) if (self.path / "feeders.json").exists() else {}
+
+    def record(self, step: int) -> StepRecord:
+        return self._read(_step_file(step), StepRecord.model_validate_json)
+
+    def records(self) -> Iterator[StepRecord]:
+        return map(self.record, range(self.finished_steps()))
+
+    def finished_steps(self) -> int:
+        return next(step for step in count() if not (self.path / _step_file(step)).exists())
+
+    def checkpoints(self, federate: str) -> Checkpoints:
+        return Checkpoints(self.path / "checkpoints" / federate)
+
+    def _read(self, name: str, parse: Callable[[bytes], Any]) -> Any:
+        try:
+            return parse((self.path / name).read_bytes())
+        except (OSError, ValueError) as error:
+            reason = error.strerror if isinstance(error, OSError) else "it is damaged"
+            raise InputError(f"{self.path / name}: cannot be read ({reason}); restore it, or run again") from None
+
+
+def _step_file(step: int) -> str:
+    return f"steps/{step:06}.json"
+
+
+class Journal:
+    """Writes steps as they finish, and keeps the tables and the summary in line with them."""
+
+    def __init__(
+        self, folder: RunFolder, scenario: Scenario, progress: Callable[[int], None] = lambda done: None
+    ) -> None:
+        self.folder, self._scenario, self._progress, self._versions = folder, scenario, progress, versions()
+        self.times = [stamp.isoformat(" ") for stamp in scenario.time.stamps(scenario.time.steps)]
+        self.inventories = folder.inventories()
+        self.ledger = Ledger(scenario.time.hours, self.inventories)
+
+    def replay(self, tables: bool) -> None:
+        """Take in the steps that are on disk, and write the tables again from them if asked."""
+        self.ledger = Ledger(self._scenario.time.hours, self.inventories)
+        path, pattern = self.folder.path, ".{}.new"
+        try:
+            if tables:
+                start_tables(path, pattern)
+            for record in self.folder.records():
+                self.ledger.add(record)
+                if tables:
+                    append_tables(record, self.inventories, path, pattern)
+            for table in COLUMNS if tables else ():
+                (path / pattern.format(table)).replace(path / f"{table}.csv")
+        finally:
+            for table in COLUMNS:
+                (path / pattern.format(table)).unlink(missing_ok=True)
+
+    def begin(self, inventories: dict[str, Inventory]) -> None:
+        write_whole(self.folder.path / "feeders.json", _INVENTORIES.dump_json(inventories))
+        self.inventories = inventories
+        self.replay(tables=False)
+
+    def add(self, record: StepRecord) -> None:
+        if record.step < self.ledger.steps:  # a resumed run repeats the start of an unfinished window
+            return
+        write_whole(self.folder.path / _step_file(record.step), record.model_dump_json())
+        append_tables(record, self.inventories, self.folder.path)
+        self.ledger.add(record)
+        self.summarise(UNFINISHED)
+        for name, each in record.feeders.items():
+            for text in each.notices():
+                log.warning("step %d, feeder %s: %s", record.step, name, text)
+        self._progress(self.ledger.steps)
+
+    def summarise(self, error: str | None, references: Mapping[str, Ledger | str] = {}, **more: Any) -> None:
+        """A reference is its ledger, or the reason that it has none."""
+        ledger, kept = self.ledger, {name: each for name, each in references.items() if isinstance(each, Ledger)}
+        parts = {name: each.cost_parts(ledger) for name, each in {"coordinated": ledger, **kept}.items()}
+        summary = {
+            "format": FORMAT,
+            "status": "failed" if error else "complete",
+            "error": error,
+            "steps": ledger.steps,
+            "fallback_steps": ledger.fallback_steps,
+            "cost": {
+                name: sum(parts[name].values()) if name in parts else None for name in ["coordinated", *references]
+            },
+            "cost_parts": parts,
+            "validation": ledger.tally.model_dump(),
+            "references": {
+                name: {"error": each}
+                if isinstance(each, str)
+                else {"validation": each.tally.model_dump(), "fallback_steps": each.fallback_steps}
+                for name, each in references.items()
+            },
+            "seconds": dict(ledger.seconds),
+            **more,
+            "versions": self._versions,
+        }
+        write_whole(self.folder.path / "summary.json", json.dumps(summary, indent=1, allow_nan=False))

@@ -1,0 +1,1 @@
+"""Who tells whom what and when, over HELICS or within one process."""

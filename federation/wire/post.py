@@ -1,0 +1,58 @@
+"""Checked messages at their moments within a step, over whichever wire carries their text."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Protocol
+
+from tdflex.agents.messages.schema import Message, MessageError
+from tdflex.federation.wire.topics import FeederTopics, Kind, Phase, Topic, Topics
+
+log = logging.getLogger("tdflex")
+
+
+class Wire(Protocol):
+    def advance(self, seconds: float) -> None: ...
+
+    def publish(self, topic: Topic, message: Message) -> None: ...
+
+    def latest(self, topic: Topic) -> str | None: ...
+
+
+class LocalWire(dict[str, str]):
+    """Between agents in one process, whose turns already come in the order of time."""
+
+    def advance(self, seconds: float) -> None:
+        pass
+
+    def publish(self, topic: Topic, message: Message) -> None:
+        self[topic.key] = message.model_dump_json()
+
+    def latest(self, topic: Topic) -> str | None:
+        return self.get(topic.key)
+
+
+class Post:
+    def __init__(self, topics: Topics, wire: Wire, step_minutes: int) -> None:
+        self.topics, self._wire, self._step_seconds = topics, wire, 60.0 * step_minutes
+
+    def at(self, step: int, phase: Phase) -> None:
+        """Wait for this moment, by which all that is sent earlier has arrived."""
+        self._wire.advance(self._step_seconds * step + phase)
+        log.info("step %d: %s", step, phase.name.lower())
+
+    def send(self, topic: Topic[Kind], message: Kind) -> None:
+        self._wire.publish(topic, message)
+
+    def receive(self, topic: Topic[Kind], step: int) -> Kind:
+        return topic.read(self._wire.latest(topic), step)
+
+    @contextmanager
+    def naming_the_sender(self, own: FeederTopics) -> Iterator[None]:
+        """An agent that cannot use a message does not know whose it is."""
+        try:
+            yield
+        except MessageError as error:
+            candidates = [self.topics.system, *(topic for topic in vars(own).values() if isinstance(topic, Topic))]
+            topic = next(topic for topic in candidates if isinstance(error.culprit, topic.kind))
+            raise topic.fault(error.culprit.step, str(error)) from None

@@ -1,0 +1,139 @@
+"""Who the federates are, what each tells whom, and when within a step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Generic, TypeVar
+
+from pydantic import ValidationError
+
+from flexcore.errors import TdflexError
+from tdflex.agents.messages import schema as messages
+from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.scenario.names import RECORDER, TRANSMISSION, federates, slug
+from tdflex.feeders.files.complaints import listed
+
+Kind = TypeVar("Kind", bound=messages.Message)
+
+
+class Phase(IntEnum):
+    """Seconds after a step's start. Offsets, unlike iterations, order a chain of federates with no stale read."""
+
+    STATES = 1
+    OFFER = 2
+    DISPATCH = 3
+    LOAD_ERRORS = 4
+    SETPOINTS = 5
+    FLOW = 6
+    SAVE = 7
+
+
+@dataclass(frozen=True)
+class Plain:
+    """Part of a message, published again as a double or a vector for those who do not read JSON."""
+
+    name: str
+    type: str
+    unit: str
+    value: Callable[[Any], Any]
+
+
+PLAIN: dict[type, tuple[Plain, ...]] = {
+    messages.OfferMessage: (
+        Plain("E", "vector", "MW", lambda offer: offer.E),
+        Plain("e", "vector", "MW", lambda offer: offer.e),
+        Plain("anchors", "vector", "MW", lambda offer: offer.anchors),
+    ),
+    messages.Dispatch: (
+        Plain("p0_mw", "vector", "MW", lambda dispatch: dispatch.p0_mw),
+        Plain("price_per_mwh", "vector", "", lambda dispatch: dispatch.price_per_mwh),
+    ),
+    messages.SetPoints: (Plain("dispatch_mw", "double", "MW", lambda setpoints: setpoints.dispatch_mw),),
+    messages.StepReport: (
+        Plain("realized_mw", "double", "MW", lambda report: report.realized_mw),
+        Plain("v_pu", "vector", "", lambda report: report.v_pu),
+        Plain("v_min_pu", "double", "", lambda report: None if report.v_pu is None else report.v_pu.min()),
+        Plain("v_max_pu", "double", "", lambda report: None if report.v_pu is None else report.v_pu.max()),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Topic(Generic[Kind]):
+    sender: str
+    name: str
+    kind: type[Kind]
+    receivers: tuple[str, ...]
+
+    @property
+    def key(self) -> str:
+        return f"{self.sender}/{self.name}"
+
+    def fault(self, step: int, text: str) -> TdflexError:
+        return TdflexError(f"bad message from {self.sender} ({self.key}) in step {step}: {text}")
+
+    def read(self, text: str | bytes | None, step: int) -> Kind:
+        """HELICS passes an old value as fresh, so each message says which step it is for."""
+        if text is None:
+            raise self.fault(step, "nothing was sent")
+        try:
+            message = self.kind.model_validate_json(text)
+        except ValidationError as error:
+            found = error.errors(include_url=False, include_input=False)
+            faults = (f"{'.'.join(map(str, each['loc']))}: {each['msg']}".removeprefix(": ") for each in found)
+            raise self.fault(step, listed(fault.replace("Value error, ", "") for fault in faults)) from None
+        if message.step != step:
+            raise self.fault(step, f"it is {'stale' if message.step < step else 'early'}, for step {message.step}")
+        return message
+
+
+class FeederTopics:
+    """The federates and topics of one feeder."""
+
+    def __init__(self, name: str) -> None:
+        self.name, tag = name, slug(name)
+        self.aggregator, self.feeder = aggregator, feeder = f"aggregator-{tag}", f"feeder-{tag}"
+        self.inventory = Topic(feeder, "inventory", messages.Inventory, (RECORDER,))
+        self.states = Topic(feeder, "states", messages.States, (aggregator,))
+        self.prices = Topic(TRANSMISSION, f"prices-{tag}", messages.Prices, (aggregator,))
+        self.offer = Topic(aggregator, "offer", messages.OfferMessage, (TRANSMISSION, RECORDER))
+        self.log = Topic(aggregator, "log", messages.OfferLog, (RECORDER,))
+        self.dispatch = Topic(TRANSMISSION, f"dispatch-{tag}", messages.Dispatch, (aggregator, RECORDER))
+        self.load_errors = Topic(feeder, "load_errors", messages.LoadErrors, (aggregator,))
+        self.setpoints = Topic(aggregator, "setpoints", messages.SetPoints, (feeder,))
+        self.report = Topic(feeder, "report", messages.StepReport, (RECORDER,))
+
+
+class Topics:
+    def __init__(self, scenario: Scenario) -> None:
+        self.feeders = [FeederTopics(keys.name) for keys in scenario.feeders]
+        self.federates = federates(scenario)
+        self.hull = scenario.offer.shape == "hull"
+        self.system = Topic(TRANSMISSION, "system", messages.SystemReport, (RECORDER,))
+        self.saved = Topic(RECORDER, "saved", messages.Saved, (TRANSMISSION, *(each.feeder for each in self.feeders)))
+
+    def of(self, feeder: str) -> FeederTopics:
+        return next(own for own in self.feeders if own.name == feeder)
+
+    @property
+    def all(self) -> list[Topic]:
+        own = [topic for each in self.feeders for topic in vars(each).values() if isinstance(topic, Topic)]
+        return [self.system, self.saved, *(topic for topic in own if self.hull or topic.kind is not messages.Prices)]
+
+    def config(self, name: str) -> dict[str, Any]:
+        """A federate's HELICS configuration."""
+        publications = []
+        for topic in self.all:
+            if topic.sender == name:
+                publications.append({"key": topic.key, "type": "string", "global": True})
+                publications += [
+                    {"key": f"{topic.key}/{plain.name}", "type": plain.type, "unit": plain.unit, "global": True}
+                    for plain in PLAIN.get(topic.kind, ())
+                ]
+        subscriptions = [
+            {"key": topic.key, "type": "string", "connection_required": True}
+            for topic in self.all
+            if name in topic.receivers
+        ]
+        settings = {"name": name, "coreType": "zmq", "uninterruptible": True, "log_level": "warning"}
+        return {**settings, "publications": publications, "subscriptions": subscriptions}

@@ -1,0 +1,64 @@
+"""Reading a distribution network with the engine that suits its file, and checking what was read."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from flexcore.errors import InputError
+from tdflex.feeders.grid.network import Network
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+# The module whose `read(source, label, unbalanced)` takes each kind of file. It is imported only when needed.
+READERS = {
+    ".dss": "tdflex.feeders.opendss.reader",
+    "": "tdflex.feeders.pandapower.reader",  # every other source
+}
+AGREEMENT_PU = 1e-5
+
+
+def read_network(
+    source: "str | Path | pandapowerNet", phases: Literal["balanced", "unbalanced"] = "balanced"
+) -> Network:
+    """Read "pandapower:NAME", a pandapower net or file, or an OpenDSS master file (which is always unbalanced)."""
+    if phases not in ("balanced", "unbalanced"):
+        raise InputError(f"phases is {phases!r}; use balanced or unbalanced")
+    label = str(source) if isinstance(source, str | Path) else "the pandapower network"
+    try:
+        reader = import_module(READERS.get(Path(label).suffix.lower(), READERS[""]))
+    except ModuleNotFoundError as error:
+        if error.name not in ("opendssdirect", "dss"):
+            raise
+        raise InputError(f"{label}: reading it needs OpenDSS; run: pip install 'OpenDSSDirect.py>=0.9.4'") from error
+    network: Network = reader.read(source, label, phases == "unbalanced")
+    check_against_engine(network, label)
+    return network
+
+
+def check_against_engine(network: Network, label: str) -> None:
+    """Refuse a network whose circuit does not reproduce the engine's flow: something in it was misunderstood."""
+    try:
+        grid = network.connect([])
+    except RuntimeError as error:  # how SuperLU reports a singular matrix
+        raise InputError(
+            f"{label}: its admittance matrix is singular; look for a zero impedance, or a part with no path to ground"
+        ) from error
+    stated = np.ones((1, network.load_mw.size))
+    ours, theirs = grid.flows(stated, np.zeros((1, 0))), grid.engine_flow(stated[0], np.zeros(0))
+    if not (ours.converged[0] and theirs.converged[0]):
+        solver = "tdflex's batched" if theirs.converged[0] else f"the {network.engine}"
+        raise InputError(
+            f"{label}: {solver} power flow does not converge at the stated load of {network.load_mw.sum():.4g} MW; "
+            "check the loads' units and the impedances"
+        )
+    gap_pu = np.abs(ours.v_pu - theirs.v_pu)[0]
+    gap_mw = abs(ours.p0_mw[0] - theirs.p0_mw[0])
+    if gap_pu.max() > AGREEMENT_PU or gap_mw > 1e-6 + AGREEMENT_PU * np.abs(network.load_mw).sum():
+        raise InputError(
+            f"{label}: tdflex's model of it differs from {network.engine} by {gap_pu.max():.2g} p.u. at node "
+            f"{grid.nodes[gap_pu.argmax()]} and by {gap_mw:.2g} MW at the substation, so its results could not be "
+            "trusted; look near that node for an element or option that docs/networks.md does not list"
+        )

@@ -1,0 +1,1 @@
+"""A feeder's devices, from a table or generated."""

@@ -1,0 +1,1 @@
+"""OpenDSS as a feeder's reader and engine."""

@@ -1,0 +1,218 @@
+"""An OpenDSS feeder as a circuit, built on the admittances that OpenDSS itself computes for its elements."""
+
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+
+import dss
+import numpy as np
+from scipy import sparse
+
+from flexcore.errors import InputError
+from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.grid.circuit import DELTA, FIXED, GROUND, Bus, Circuit, Port, Sources, incidence
+from tdflex.feeders.grid.load_laws import Laws
+from tdflex.feeders.grid.network import Network, Site
+from tdflex.feeders.opendss.base_flow import bases_kv, named, solve_base
+from tdflex.feeders.opendss.branches import branches
+from tdflex.feeders.opendss.elements import Element, Load, read_elements, read_loads
+from tdflex.feeders.opendss.engine import OpenDssEngine, Prepared
+from tdflex.feeders.opendss.session import Session
+from tdflex.feeders.opendss.topology import Topology
+
+PLAUSIBLE_PU = (0.7, 1.3)
+
+
+def read(source: str | Path, label: str, unbalanced: bool) -> Network:
+    """An OpenDSS feeder is solved phase by phase, whatever `unbalanced` says."""
+    session = Session(label)
+    script = session.read(Path(source))
+    notes = script.notes
+    try:
+        names = solve_base(session, script, notes)
+        elements, loads = read_elements(session, names), read_loads(session, names["load"], notes)
+    except dss.DSSException as error:
+        raise InputError(f"{label}: OpenDSS cannot describe it ({error.args[-1]}); check it in OpenDSS") from error
+    volts = session.voltages()
+    topology = Topology([name.lower() for name in session.circuit.YNodeOrder], volts, elements, loads)
+    kv = bases_kv(session)
+    base_volts = np.array([1e3 * kv[topology.bus_of[node]] for node in topology.nodes])
+    if not base_volts.all():
+        lacking = dict.fromkeys(topology.bus_of[node] for node in topology.nodes[base_volts == 0])
+        raise InputError(f"{label}: bus {listed(lacking)}: no base voltage; give each one with SetkVBase")
+
+    buses = topology.buses(topology.admittance(base_volts), notes)
+    _correct_ungrounded_bases(session, topology, buses, volts[topology.nodes], base_volts, notes)
+    admittance, base_pu = topology.admittance(base_volts), volts[topology.nodes] / base_volts
+    loads = _live_loads(session, loads, topology, notes)
+    ports, in_matrix = _ports(loads, topology, buses, base_volts)
+    across = incidence([port.pair for port in ports], base_volts.size)
+    stand_ins = across.T @ sparse.diags_array(np.array([port.y_in_matrix for port in ports], dtype=complex)) @ across
+    drive, sources = _sources(elements, topology, base_volts, notes)
+    identity = sparse.eye_array(base_volts.size, format="csr")
+    circuit = Circuit(
+        admittance=sparse.csc_array(admittance + stand_ins),
+        drive=drive,
+        to_voltages=identity,
+        from_currents=identity,
+        buses=buses,
+        ports=ports,
+        n_loads=sum(not load.held for load in loads),
+        sources=sources,
+        branches=branches(elements, topology, buses, base_volts, notes),
+    )
+    _check_loads(ports, across @ base_pu, base_pu @ (drive - admittance @ base_pu).conj(), label)
+    _note_odd_bases(buses, base_pu, notes)
+    if names["fault"]:
+        notes.append(f"{named(names['fault'])}: enabled, so part of every flow")
+    prepared = Prepared(
+        label=label,
+        commands=tuple(session.record),
+        conductors=tuple(topology.names[node] for node in topology.nodes),
+        base_volts=base_volts,
+        loads=tuple(loads),
+        in_matrix=in_matrix,
+        sources=tuple(names["vsource"]),
+        spare=[session],
+    )
+    sites = _sites(ports, buses)
+    return Network(
+        "OpenDSS", ".dss", script.fingerprint, tuple(notes), sites, circuit, partial(OpenDssEngine, prepared)
+    )
+
+
+def _correct_ungrounded_bases(
+    session: Session,
+    topology: Topology,
+    buses: dict[str, Bus],
+    volts: np.ndarray,
+    base_volts: np.ndarray,
+    notes: list[str],
+) -> None:
+    """CalcVoltageBases goes by node 1's voltage to ground, which on an ungrounded bus can be anything."""
+    levels = session.circuit.Settings.VoltageBases * 1e3 / 3**0.5
+    corrected = {}
+    for bus in buses.values():
+        if not bus.grounded and bus.line_to_line:
+            start, end = bus.pair(bus.line_to_line[0])
+            actual = abs(volts[start] - volts[end]) / 3**0.5
+            nearest = levels[np.abs(1 - actual / levels).argmin()]
+            misled = abs(abs(volts[start]) / actual - 1) > 0.1 and np.isclose(levels, base_volts[start]).any()
+            if misled and not np.isclose(nearest, base_volts[start]):
+                corrected[bus.name] = float(nearest)
+    if corrected:
+        notes.append(f"bus {listed(corrected)}: the base voltage is chosen by the line-to-line voltage")
+        session.run(*(f'SetkVBase bus="{name}" kvln={base / 1e3!r}' for name, base in corrected.items()))
+        for conductor, node in enumerate(topology.nodes):
+            base_volts[conductor] = corrected.get(topology.bus_of[node], base_volts[conductor])
+
+
+def _check_loads(ports: tuple[Port, ...], across_pu: np.ndarray, delivered_mva: complex, label: str) -> None:
+    """The engine is told each load's power as it was read here, so only the feeder's own flow can show a misreading."""
+    r = (np.abs(across_pu) / [port.rated_pu for port in ports])[:, None]
+    s_mva = np.array([port.s_mva for port in ports], dtype=complex)
+    drawn_mva = s_mva.real @ Laws([port.p_law for port in ports]).share(r)[:, 0]
+    drawn_mva += 1j * s_mva.imag @ Laws([port.q_law for port in ports]).share(r)[:, 0]
+    if not abs(drawn_mva - delivered_mva) <= 1e-5 + 1e-5 * np.abs(s_mva).sum():
+        raise InputError(
+            f"{label}: its loads draw {delivered_mva:.6g} MVA in OpenDSS but {drawn_mva:.6g} MVA as tdflex reads them, "
+            "so its results could not be trusted; look for a load option that docs/networks.md does not list"
+        )
+
+
+def _live_loads(session: Session, loads: list[Load], topology: Topology, notes: list[str]) -> list[Load]:
+    live, dead, partly = [], [], []
+    for load in loads:
+        fed = [topology.fed[start] or topology.fed[end] for start, end in load.legs]
+        if load.is_open or not any(fed):
+            dead.append(load.name)
+            continue
+        live.append(load)
+        if not all(fed):
+            partly.append(load.name)
+    if dead:
+        notes.append(f"{named(dead)}: no supply, so left out")
+        # Disabling them would remove nodes, and zero power would leave some with no admittance at all.
+        session.run(*(f"Edit {name} kw=1e-12 kvar=0 model=2" for name in dead))
+    if partly:
+        notes.append(f"{named(partly)}: some phases have no supply, so only the others draw power")
+    return sorted(live, key=lambda load: load.held)
+
+
+def _ports(
+    loads: list[Load], topology: Topology, buses: dict[str, Bus], base_volts: np.ndarray
+) -> tuple[tuple[Port, ...], frozenset[str]]:
+    """The ports, and the names of the loads that the engine's matrix needs."""
+    ports, in_matrix = [], set()
+    for number, load in enumerate(loads):
+        s_mva = load.kva / 1e3 / len(load.legs)
+        for start, end in load.legs:
+            start, end = (end, start) if start == GROUND else (start, end)
+            pair = int(topology.conductor[start]), int(topology.conductor[end])
+            if start == end or pair[0] == GROUND or (end != GROUND and pair[1] == GROUND):
+                in_matrix.add(load.name)  # OpenDSS still has the dead node, and nothing else on it
+                continue
+            rated_pu = 1e3 * load.leg_kv / base_volts[pair[0]]
+            bus = buses.get(topology.bus_of[start])
+            # Where nothing but loads sets a conductor's voltage, the matrix needs them.
+            anchored = topology.fed[start] and (topology.fed[end] if end != GROUND else bus and bus.grounded)
+            stand_in = 0j if anchored else s_mva.conjugate() / rated_pu**2
+            ports.append(Port(pair, s_mva, FIXED if load.held else number, *load.laws, rated_pu, stand_in))
+            if stand_in:
+                in_matrix.add(load.name)
+    return tuple(ports), frozenset(in_matrix)
+
+
+def _sites(ports: tuple[Port, ...], buses: dict[str, Bus]) -> tuple[Site, ...]:
+    phase_of = {number: (bus, phase) for bus in buses.values() for phase, number in bus.phases.items()}
+    by_load = defaultdict(list)
+    for port in ports:
+        if port.owner != FIXED and (ends := [phase_of[end] for end in port.pair if end in phase_of]):
+            letters = {phase for _, phase in ends}
+            leg = ends[0][1] if len(letters) == 1 else next(leg for leg in DELTA if set(leg) == letters)
+            by_load[port.owner].append((ends[0][0], leg, port.s_mva.real))
+    site_mw: dict[tuple[str, str], float] = defaultdict(float)
+    for legs in by_load.values():
+        for bus, leg, load_mw in legs:
+            phase = "abc" if len(legs) == 3 and "abc" in bus.choices else leg
+            # A load to ground on an ungrounded bus has a terminal that no device may use.
+            if phase := phase if phase in bus.choices else next((c for c in bus.choices if leg in c), ""):
+                site_mw[bus.name, phase] += load_mw
+    return tuple(Site(bus, phase, load_mw) for (bus, phase), load_mw in site_mw.items())
+
+
+def _sources(
+    elements: list[Element], topology: Topology, base_volts: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, Sources]:
+    """The sources' Norton currents, and the power at the voltage sources' terminals."""
+    drive = np.zeros(base_volts.size, dtype=complex)
+    voltages, currents, offsets = [], [], []
+    for element in elements:
+        if element.injected is not None:
+            ends = [(topology.conductor[node], GROUND) for nodes in element.nodes for node in nodes]
+            kilovolts = incidence(ends, base_volts.size) @ sparse.diags_array(base_volts / 1e3)
+            drive += kilovolts.T @ element.injected / 1e3
+            if element.kind == "vsource":
+                voltages.append(kilovolts)
+                currents.append(-sparse.csr_array(element.siemens) @ kilovolts)
+                offsets.append(element.injected / 1e3)
+    if len(vsources := [element.name for element in elements if element.kind == "vsource"]) > 1:
+        notes.append(f"{named(vsources)}: substation power is the sum over these sources")
+    if isources := [element.name for element in elements if element.kind == "isource"]:
+        notes.append(f"{named(isources)}: a fixed current, which does not count as substation power")
+    stacked = (sparse.csr_array(sparse.vstack(blocks)) for blocks in (voltages, currents))
+    return drive, Sources(next(stacked), next(stacked), np.concatenate(offsets))
+
+
+def _note_odd_bases(buses: dict[str, Bus], v_pu: np.ndarray, notes: list[str]) -> None:
+    v_pu, odd = np.append(v_pu, 0), []
+    for bus in buses.values():
+        for leg in bus.phases if bus.grounded else bus.line_to_line:
+            start, end = bus.pair(leg)
+            if not PLAUSIBLE_PU[0] < abs(v_pu[start] - v_pu[end]) / (1 if bus.grounded else 3**0.5) < PLAUSIBLE_PU[1]:
+                odd.append(bus.name)
+    if odd:
+        notes.append(
+            f"bus {listed(dict.fromkeys(odd))}: outside {PLAUSIBLE_PU[0]} to {PLAUSIBLE_PU[1]} p.u. in the base flow; "
+            "check that Set VoltageBases lists the line-to-line voltage of every level"
+        )

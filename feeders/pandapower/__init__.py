@@ -1,0 +1,1 @@
+"""pandapower as a feeder's reader and engine."""

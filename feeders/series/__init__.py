@@ -1,0 +1,1 @@
+"""Load, sun and temperature for each period of a study."""

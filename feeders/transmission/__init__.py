@@ -1,0 +1,1 @@
+"""Transmission cases, from MATPOWER and pandapower."""

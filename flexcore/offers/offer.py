@@ -1,0 +1,97 @@
+"""An offer with the policy that delivers it, and the certificate that it must pass."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from flexcore.errors import SolverError, TdflexError
+from flexcore.offers.policies import Policy
+from flexcore.offers.recovery import Recovery
+from flexcore.offers.regions import Region
+from flexcore.problems.problem import ROUNDING, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """A `region` of substation trajectories that `policy` delivers within the limits of `problem`.
+
+    `gap` is a proven bound on how far log det lies below the optimum, where the solver gives one.
+    """
+
+    problem: Problem
+    region: Region
+    policy: Policy
+    solver: str = ""
+    solve_seconds: float = 0.0
+    iterations: int = 0
+    gap: float | None = None
+
+    @cached_property
+    def ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest value of every row."""
+        return self.policy.ranges(self.problem, self.region)
+
+    @property
+    def excess(self) -> np.ndarray:
+        """How far each row's worst case lies outside its limits; negative inside."""
+        low, high = self.ranges
+        return np.maximum(high - self.problem.upper, self.problem.lower - low)
+
+    @property
+    def causal(self) -> bool:
+        return not self.policy.X[self.problem.period[:, None] < self.policy.error_period(self.problem)].any()
+
+    @cached_property
+    def control_size(self) -> np.ndarray:
+        bounds = np.abs(self.problem.bounds).min(axis=0)
+        return np.maximum(np.abs(self.policy.X).max(axis=1), np.where(np.isfinite(bounds), bounds, 0))
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        return self.problem.rounding(self.control_size + 1e-6 * self.control_size.max())
+
+    def certify(self, causal: bool = False) -> None:
+        """Raise unless every trajectory is delivered, within every row's limits, under every load error."""
+        problem, G = self.problem, self.region.G
+        wanted = np.zeros((problem.T, self.policy.X.shape[1]))
+        known = np.column_stack([G, -problem.B.toarray(), self.region.e - problem.b])
+        wanted[:, : known.shape[1]] = known
+        size = abs(problem.D) @ self.control_size + np.abs(problem.b)
+        imbalance = np.abs(problem.D @ self.policy.X - wanted).max(axis=1)
+        if not (imbalance <= ROUNDING * size.max()).all():
+            raise SolverError(f"the policy misses the substation's power by {imbalance.max():.3g}")
+        if not (held := self.excess <= self.rounding).all():
+            row = int(np.argmin(held))
+            raise SolverError(f"the policy breaks {problem.describe(row)} by {self.excess[row]:.3g}")
+        if causal and not self.causal:
+            raise SolverError("the policy depends on load errors that are still to come")
+
+    def disaggregate(self, p0: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
+        """Set-points (N,), in the order of the problem's controls, for a dispatch (T,) and load errors (T, K)."""
+        T, K = self.problem.T, self.problem.K
+        errors = np.zeros(T * K) if zeta is None else np.asarray(zeta, dtype=float).ravel()
+        if len(errors) != T * K or not (np.linalg.norm(errors.reshape(T, K), axis=1) <= 1 + 1e-9).all():
+            raise TdflexError(f"zeta must be {T} periods of {K} load errors, each period's within the unit ball")
+        return self.policy.setpoints(self.region.locate(p0)[None], errors[None])[0]
+
+    @cached_property
+    def recovery(self) -> Recovery:
+        """The same policy in the paper's coordinates."""
+        return Recovery(self.problem, self.region, self.policy)
+
+    def summary(self) -> dict[str, object]:
+        region = self.region
+        return {
+            "shape": region.shape,
+            "policy": self.policy.name,
+            "causal": self.causal,
+            "periods": self.problem.T,
+            "rank": region.rank,
+            "volume": region.volume,
+            "log_det": region.log_det,
+            "gap": self.gap,
+            "solver": self.solver,
+            "iterations": self.iterations,
+            "solve_seconds": self.solve_seconds,
+        }

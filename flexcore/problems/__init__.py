@@ -1,0 +1,1 @@
+"""What is to be solved: linear limits on controls, and the errors that they must hold under."""

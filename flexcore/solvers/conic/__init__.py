@@ -1,0 +1,1 @@
+"""The reference solver for every shape and policy, through cvxpy."""

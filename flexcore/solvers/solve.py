@@ -1,0 +1,127 @@
+"""The largest certified offer for a problem, by whichever solver suits it."""
+
+import logging
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexcore.errors import EmptyRegionError, InputError, SolverError
+from flexcore.offers.offer import Offer
+from flexcore.offers.regions import Box, Region
+from flexcore.problems.problem import Problem
+from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.schedules import check_bounded
+from flexcore.solvers.splitting.driver import Splitting
+from flexcore.solvers.splitting.warm import WarmStart
+
+log = logging.getLogger("tdflex")
+
+SOLVERS = ("auto", "splitting", "clarabel", "scs", "mosek")
+MAX_CORNER_PERIODS, MAX_CORNER_VARIABLES = 6, 12_000
+MAX_QUADRATIC_TERMS, MAX_QUADRATIC_VARIABLES = 160, 9_000
+MAX_HANDED_OVER = 30_000  # policy coefficients, from which a conic solve takes more than some minutes
+
+
+@dataclass
+class Solver:
+    """Solves one problem after another. `warm` carries the splitting solver's last state to the next."""
+
+    shape: str = "ellipsoid"
+    policy: str = "affine"
+    solver: str = "auto"
+    causal: bool = True
+    gap: float = 0.005
+    warm: WarmStart | None = None
+
+    def __post_init__(self) -> None:
+        choices = {"shape": ("ellipsoid", "box"), "policy": ("affine", "quadratic"), "solver": SOLVERS}
+        faults = [
+            f"{key} is {getattr(self, key)!r}; use one of {', '.join(known)}"
+            for key, known in choices.items()
+            if getattr(self, key) not in known
+        ]
+        if self.policy == "quadratic" and self.shape == "box":
+            faults.append("the quadratic policy is for the ellipsoid only; use policy affine for a box")
+        if not 1e-5 <= self.gap <= 0.5:
+            faults.append(f"gap is {self.gap}; use 1e-5 to 0.5 of log det a period")
+        if faults:
+            raise InputError(*faults)
+
+    def solve(self, problem: Problem) -> Offer:
+        started = time.perf_counter()
+        policy = self._policy_for(problem)
+        check_bounded(problem)
+        offer = None
+        if policy == "affine" and self.solver in ("auto", "splitting"):
+            offer = self._split(problem)
+        if offer is None:
+            offer = self._conic(problem, policy)
+        return replace(offer, solve_seconds=time.perf_counter() - started)
+
+    def advance(self, periods: int) -> None:
+        """The next problem's window starts this many periods after the last one's."""
+        if self.warm is not None:
+            self.warm = self.warm.shifted(periods)
+
+    @property
+    def _region(self) -> type[Region]:
+        return Box if self.shape == "box" else Region
+
+    def _policy_for(self, problem: Problem) -> str:
+        if self.policy == "quadratic":
+            check_quadratic_size(problem, self.causal)
+        few_corners = problem.T <= MAX_CORNER_PERIODS and problem.N * 2**problem.T <= MAX_CORNER_VARIABLES
+        if self.shape == "box" and problem.certain and few_corners and self.solver != "splitting":
+            return "corners"
+        return self.policy
+
+    def _split(self, problem: Problem) -> Offer | None:
+        warm, self.warm, splitting = self.warm, None, None
+        for start in [warm, None] if warm else [None]:
+            try:
+                splitting = Splitting(Scaled(problem, self.causal), self._region, self.gap)
+                offer = splitting.solve(start)
+                offer.certify(self.causal)
+            except SolverError as error:
+                reason = error
+            else:
+                self.warm = splitting.warm_start()
+                return offer
+        if splitting and problem.N * problem.T * (1 if problem.certain else 1 + problem.K) > MAX_HANDED_OVER:
+            raise SolverError(
+                f"the splitting solver stopped because {reason}, and a conic solver could take hours at this size. "
+                "Lower uncertainty.delta or time.horizon, raise offer.tolerance_mw, or insist with solver clarabel"
+            )
+        level = logging.INFO if is_small(problem) and self.solver == "auto" else logging.WARNING
+        log.log(level, "The slower conic solver takes over from the splitting solver: %s", reason)
+        return None
+
+    def _conic(self, problem: Problem, policy: str) -> Offer:
+        from flexcore.solvers.conic.program import Conic  # importing cvxpy takes longer than most solves
+
+        scaled, name = Scaled(problem, self.causal), "auto" if self.solver == "splitting" else self.solver
+        if policy != "affine":
+            with suppress(EmptyRegionError):  # the affine offer cheaply finds most of the network rows that matter
+                Conic(scaled, self._region, "affine", "clarabel").solve()
+        offer = Conic(scaled, self._region, policy, name).solve()
+        offer.certify(self.causal)
+        return offer
+
+
+def is_small(problem: Problem) -> bool:
+    """Whether the conic solver takes about a second or less."""
+    return problem.N * problem.T * (1 + problem.K) <= 2000
+
+
+def check_quadratic_size(problem: Problem, causal: bool) -> None:
+    known = 0 if problem.certain else problem.period if causal else problem.T
+    side = np.broadcast_to(1 + problem.T + problem.K * known, problem.N)
+    terms = side * (side + 1) // 2
+    if terms.max() > MAX_QUADRATIC_TERMS or terms.sum() > MAX_QUADRATIC_VARIABLES:
+        raise InputError(
+            f"the problem is too large for the quadratic policy: it has {terms.sum():,} coefficients, up to "
+            f"{terms.max():,} for one set-point, and the limits are {MAX_QUADRATIC_VARIABLES:,} and "
+            f"{MAX_QUADRATIC_TERMS}. Use the affine policy, or fewer devices or periods, or delta 0"
+        )

@@ -1,0 +1,1 @@
+"""The fast solver for affine ellipsoids and boxes: Douglas-Rachford splitting."""

@@ -1,0 +1,5 @@
+"""The `tdflex` command."""
+
+from tdflex.cli.commands import main
+
+__all__ = ["main"]

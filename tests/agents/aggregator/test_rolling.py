@@ -1,0 +1,120 @@
+"""Windows that start from the last one: less work, the same offers, and the same guarantee in AC."""
+
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+from flexcore.errors import EmptyRegionError
+from flexcore.solvers.solve import Solver
+from tdflex.agents.aggregator.agent import Aggregator
+from tdflex.agents.aggregator.offer_steps import Offering
+from tdflex.agents.trials.validation import validate
+from tdflex.federation.scenario.inputs import make_feeder, offer_rules, read_inputs
+from tdflex.federation.scenario.loading import load_scenario
+from tdflex.report.verdict import faults
+
+TIGHT = "time.start=2026-07-15 05:00", "feeders.0.voltage_limits_pu=[0.985, 1.05]", "time.steps=8", "time.horizon=4"
+
+
+def offering_of(source, overrides):
+    inputs = read_inputs(scenario := load_scenario(source, overrides))
+    [model] = inputs.models.values()
+    return Offering(model, offer_rules(scenario))
+
+
+def propose(offering, step):
+    """The proposal for devices in their initial states, and how many solves it took."""
+    with patch.object(Solver, "solve", autospec=True, side_effect=Solver.solve) as solve:
+        return offering.propose(step, offering.model.initial_states), solve.call_count
+
+
+def checked(proposal, samples=300):
+    return validate(proposal, proposal.window.model.initial_states, samples, np.random.default_rng(0))
+
+
+def size(proposal, other):
+    return np.exp((proposal.region.log_det - other.region.log_det) / other.region.rank)
+
+
+@pytest.mark.parametrize(("shape", "stride"), [("ellipsoid", 1), ("box", 1), ("ellipsoid", 2)])
+def test_warm_windows_take_fewer_solves_for_offers_as_large_and_as_safe(study, shape, stride):
+    offering, solves = offering_of(study, [*TIGHT, f"offer.shape={shape}"]), np.zeros(2)
+    propose(offering, 0)
+    for step in range(stride, 7, stride):
+        (warm, ours), (cold, theirs) = propose(offering, step), propose(Offering(offering.model, offering.rules), step)
+        found = checked(warm)
+        assert not faults(found) and -2e-3 < found["worst"]["excess_pu"] < 0
+        assert size(warm, cold) == pytest.approx(1, abs=0.02)
+        solves += ours, theirs
+    assert solves[0] < 0.75 * solves[1]
+
+
+@pytest.mark.parametrize("change_pu", [-0.01, 0.003, 0.5])
+def test_carried_margins_that_are_too_small_too_large_or_impossible_change_no_offer(study, change_pu):
+    offering = offering_of(study, TIGHT)
+    propose(offering, 0)
+    offering.carryover = replace(offering.carryover, margins=offering.carryover.margins + change_pu)
+    warm, cold = propose(offering, 1)[0], propose(offering_of(study, TIGHT), 1)[0]
+    assert not faults(checked(warm)) and size(warm, cold) == pytest.approx(1, abs=0.02)
+
+
+def test_a_carried_tilt_that_the_offer_does_not_need_is_dropped(study):
+    offering = offering_of(study, TIGHT)
+    propose(offering, 0)
+    offering.carryover = replace(offering.carryover, tilt_mw=np.full(4, 0.01))
+    found = checked(propose(offering, 1)[0])
+    assert found["tracking_error_max_mw"] < 0.005 * found["peak_load_mw"]
+
+
+def test_a_period_is_linearised_again_only_if_its_centre_has_moved(study):
+    offering = offering_of(study, TIGHT)
+    last = propose(offering, 0)[0].window
+    carryover, (low, high) = offering.carryover, offering.model.power_range(0, 4)
+    centre = (carryover.about_mw - low) / np.where(high > low, high - low, 1) + np.array([[0], [0.04], [0.06], [0]])
+    window, _ = replace(carryover, centre=centre).window(
+        last.model, 1, last.model.initial_states, dict(enumerate(last.periods))
+    )
+    assert [new is old for new, old in zip(window.periods, last.periods[1:], strict=False)] == [True, False, True]
+    assert window.periods[1].about_mw == pytest.approx(carryover.about_mw[2] + 0.06 * (high - low)[2])
+
+
+@pytest.mark.parametrize(("key", "step"), [("offer.ac_correction=false", 1), ("offer.ac_correction=true", 4)])
+def test_without_correction_or_overlap_a_window_is_linearised_as_a_first_one(study, key, step):
+    offering = offering_of(study, [*TIGHT, key])
+    propose(offering, 0)
+    offering.solver.warm = None
+    later, first = propose(offering, step)[0], propose(offering_of(study, [*TIGHT, key]), step)[0]
+    assert np.array_equal(later.region.E, first.region.E)
+
+
+def test_where_no_limit_binds_windows_stay_at_mid_range_and_share_their_periods(study):
+    offering = offering_of(study, [*TIGHT, "feeders.0.voltage_limits_pu=[0.9, 1.1]", "offer.shape=box"])
+    first, second = (propose(offering, step)[0].window for step in (0, 1))
+    assert offering.carryover is None and second.periods[:3] == first.periods[1:]
+    middle = offering.model.power_range(1, 4).mean(axis=0)
+    assert np.array_equal([period.about_mw for period in second.periods], middle)
+
+
+def test_a_window_without_an_offer_names_its_own_cause_and_hands_nothing_on(study):
+    offering = offering_of(study, TIGHT)
+    propose(offering, 0)
+    assert offering.carryover is not None
+    offering.model.profiles.load[4] *= 5  # in the next window's new period
+    with pytest.raises(EmptyRegionError, match="period 4"):
+        propose(offering, 1)
+    assert offering.carryover is None
+
+
+@pytest.mark.parametrize("forgotten", [False, True])
+def test_an_aggregator_goes_on_from_its_memory(study, forgotten):
+    inputs = read_inputs(scenario := load_scenario(study, TIGHT))
+    model, rules = inputs.models["west"], offer_rules(scenario)
+    feeder, unbroken, resumed = make_feeder(scenario, model), Aggregator(model, rules), Aggregator(model, rules)
+    for step in (0, 1):
+        unbroken.offer(feeder.states(step), 1)
+    resumed.recall({k: v for k, v in unbroken.memory().items() if not (forgotten and k.startswith("carryover."))})
+    ours, theirs = (each.offer(feeder.states(2), 1)[0].region for each in (resumed, unbroken))
+    assert np.array_equal(ours.E, theirs.E) != forgotten
+    assert ours.log_det == pytest.approx(theirs.log_det, abs=4 * 0.02)

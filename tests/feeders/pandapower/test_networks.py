@@ -1,0 +1,236 @@
+"""pandapower networks, judged by pandapower run on its own."""
+
+import copy
+import json
+from functools import cache
+
+import numpy as np
+import pandapower as pp
+import pytest
+from scipy.sparse.linalg import LinearOperator
+
+from flexcore.errors import InputError, TdflexError
+from tdflex.feeders.engines import read_network
+from tdflex.feeders.grid.network import Connection
+from tdflex.feeders.pandapower.opening import quiet, read_pandapower
+from tests.feeders.grid.slopes import assert_slopes_match_the_engine
+
+CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
+BOTH = pytest.mark.parametrize("phases", ["balanced", "unbalanced"])
+TERMINALS = {
+    "balanced": [("7", "abc"), ("11", "abc"), ("20", "abc")],
+    "unbalanced": [("7", "b"), ("11", "a"), ("11", "ca"), ("20", "c"), ("20", "ab"), ("20", "abc")],
+}
+
+
+@pytest.fixture(autouse=True)
+def silent_pandapower():
+    with quiet():
+        yield
+
+
+@cache
+def _small():
+    net = pp.create_empty_network(sn_mva=10)
+    pp.create_buses(net, 6, [110, 20, 20, 20, 20, 0.4], index=[7, 3, 10, 11, 12, 20])
+    pp.create_ext_grid(net, 7, 1.02, va_degree=10)
+    pp.create_transformer(net, 7, 3, "25 MVA 110/20 kV", tap_pos=-1)
+    pp.create_transformer(net, 12, 20, "0.4 MVA 20/0.4 kV")
+    net.trafo["vector_group"] = "Dyn"
+    pp.create_lines(net, [3, 10, 11], [10, 11, 12], 2, CABLE)
+    pp.create_loads(net, [11, 20], [2, 0.1], [0.5, 0.02], scaling=0.8)
+    return net
+
+
+def small():
+    return copy.deepcopy(_small())
+
+
+@cache
+def crowded():
+    """One of everything that runpp_3ph ignores, misreads or fails on."""
+    net = small()
+    pp.create_storage(net, 10, 0.5, 1, q_mvar=0.1, scaling=0.5)
+    pp.create_motor(net, 10, 0.4, 0.9, efficiency_percent=90)
+    pp.create_ward(net, 10, 0.1, 0.1, 0.2, 0.1)
+    pp.create_xward(net, 11, 0.1, 0.1, 0.2, 0.1, 1, 10, 1.02)
+    pp.create_gen(net, 12, 1, 1.025)
+    pp.create_sgen(net, 11, 0.3, type="PV")
+    pp.create_shunt(net, 7, 1, 0.1)
+    fused, cut_off, resistive, idle = pp.create_buses(net, 4, 20)
+    pp.create_switch(net, 11, fused, "b")
+    pp.create_switch(net, 11, cut_off, "b", closed=False)
+    pp.create_switch(net, 11, resistive, "b", z_ohm=0.5)
+    pp.create_loads(net, [7, fused, cut_off, resistive], 0.3)
+    pp.create_switch(net, 12, pp.create_line(net, 3, 12, 2, CABLE), "l", closed=False)
+    pp.create_line(net, 11, idle, 2, CABLE)
+    net.bus.loc[idle, "in_service"] = False
+    return net
+
+
+@cache
+def crowded_grid(phases):
+    network = read_network(crowded(), phases)
+    return network, network.connect([Connection(f"{b}{p}", b, p, -0.3) for b, p in TERMINALS[phases]])
+
+
+def solved(net, nodes, phases="balanced"):
+    """Voltages at `nodes`, and the substation power, from pandapower alone."""
+    buses = [int(node.partition(".")[0]) for node in nodes]
+    if phases == "balanced":
+        pp.runpp(net, numba=False)
+        return net.res_bus.vm_pu[buses].to_numpy(), net.res_ext_grid.p_mw.sum()
+    pp.runpp_3ph(net, numba=False)
+    v_pu = [net.res_bus_3ph.at[bus, f"vm_{node[-1]}_pu"] for bus, node in zip(buses, nodes, strict=True)]
+    return np.array(v_pu), net.res_ext_grid_3ph[["p_a_mw", "p_b_mw", "p_c_mw"]].to_numpy().sum()
+
+
+def base_flow(network):
+    grid = network.connect([])
+    return grid, grid.flows(np.ones((1, network.load_mw.size)), np.zeros((1, 0)))
+
+
+@pytest.mark.parametrize(
+    ("name", "phases"),
+    [
+        ("mv_oberrhein", "balanced"),
+        ("mv_oberrhein", "unbalanced"),
+        ("ieee_european_lv_asymmetric", "unbalanced"),
+        ("case33bw", "unbalanced"),
+        ("create_cigre_network_mv", "balanced"),
+        ("create_cigre_network_lv", "unbalanced"),
+        ("create_kerber_dorfnetz", "balanced"),
+        ("example_multivoltage", "balanced"),
+    ],
+)
+def test_bundled_networks(name, phases):
+    net, rng = read_pandapower(f"pandapower:{name}"), np.random.default_rng(0)
+    network = read_network(net, phases)
+    grid, flows = base_flow(network)
+    # With symmetric loads runpp is the judge of both, since runpp_3ph cannot solve the network as it stands.
+    asymmetric = "asymmetric" in name
+    v_pu, p0_mw = solved(net, grid.nodes, phases if asymmetric else "balanced")
+    assert np.abs(flows.v_pu[0] - v_pu).max() < 1e-5
+    assert flows.p0_mw[0] == pytest.approx(p0_mw, abs=2e-5 if asymmetric else 1e-6)
+    for table in ("line", "trafo"):
+        theirs = net[f"res_{table}_3ph" if asymmetric else f"res_{table}"].loading_percent / 100
+        ours = np.abs(flows.current_pu[0, [branch.startswith(f"{table} ") for branch in grid.branches]])
+        assert ours.max(initial=0) == pytest.approx(theirs.max() if len(theirs) else 0, abs=1e-4)
+
+    sites = rng.choice(network.sites, 7)
+    buses = [network.circuit.buses[site.bus] for site in sites]
+    grid = network.connect([Connection("d", b.name, b.choices[k % len(b.choices)], 0.2) for k, b in enumerate(buses)])
+    scale = rng.uniform(0.4, 1.1, (2, network.load_mw.size))
+    mw = rng.uniform(-1, 1, (2, 7)) * [site.load_mw / 3 for site in sites]
+    flows, engine = grid.flows(scale, mw), grid.engine_flow(scale[1], mw[1])
+    assert np.abs(flows.v_pu[1] - engine.v_pu).max() < 1e-5
+    assert flows.p0_mw[1] == pytest.approx(engine.p0_mw[0], abs=1e-6)
+
+
+@BOTH
+def test_nothing_is_dropped_or_changed_silently(phases):
+    network, _ = crowded_grid(phases)
+    grid, flows = base_flow(network)
+    assert crowded().res_bus.empty  # the user's own object is left alone
+    v_pu, p0_mw = solved(copy.deepcopy(crowded()), grid.nodes)
+    assert flows.v_pu[0] == pytest.approx(v_pu, abs=1e-7)
+    assert flows.p0_mw[0] == pytest.approx(p0_mw, abs=1e-6)
+    notes = "\n".join(network.notes)
+    for table in ("storage", "motor", "ward", "xward", "gen"):
+        assert f"\n{table} 0: held" in notes
+    assert "load 4: on a bus with no supply" in notes
+    assert ("r0_ohm_per_km = 3 x r_ohm_per_km" in notes) == (phases == "unbalanced")
+
+
+@BOTH
+def test_sensitivities_match_finite_differences_of_the_engine(phases):
+    (network, grid), rng = crowded_grid(phases), np.random.default_rng(1)
+    scale, mw = rng.uniform(0.7, 1, network.load_mw.size), np.full(len(TERMINALS[phases]), 0.01)
+    assert_slopes_match_the_engine(grid, scale, mw, rng)
+
+
+def test_large_sensitivities_are_an_operator_with_the_same_entries(monkeypatch):
+    network, grid = crowded_grid("unbalanced")
+    point = np.ones(network.load_mw.size), np.zeros(6), np.ones((network.load_mw.size, 1))
+    dense = grid.linearise(*point).per_mw
+    monkeypatch.setattr("tdflex.feeders.grid.network.DENSE_ENTRIES", 0)
+    operator = grid.linearise(*point).per_mw
+    assert isinstance(operator, LinearOperator)
+    assert operator @ np.eye(6) == pytest.approx(dense, abs=1e-10)
+    assert operator.T @ np.eye(len(dense)) == pytest.approx(dense.T, abs=1e-10)
+
+
+@BOTH
+def test_a_snapshot_solved_by_pandapower_alone(phases, tmp_path):
+    (network, grid), rng = crowded_grid(phases), np.random.default_rng(2)
+    scale, mw = rng.uniform(0.5, 1, network.load_mw.size), rng.uniform(0.01, 0.03, len(TERMINALS[phases]))
+    grid.export(scale, mw, tmp_path / "step.json")
+    v_pu, p0_mw = solved(pp.from_json(str(tmp_path / "step.json")), grid.nodes, phases)
+    flows = grid.flows(scale[None], mw[None])
+    assert flows.v_pu[0] == pytest.approx(v_pu, abs=1e-6)
+    assert flows.p0_mw[0] == pytest.approx(p0_mw, abs=1e-6)
+
+
+@BOTH
+def test_an_overload_is_never_a_converged_flow_and_leaves_no_trace(phases):
+    network, grid = crowded_grid(phases)
+    scale, mw = np.outer([1, 300, np.nan], np.ones(network.load_mw.size)), np.zeros((3, len(TERMINALS[phases])))
+    flows = grid.flows(scale, mw)
+    assert flows.converged.tolist() == [True, False, False]
+    assert np.isnan(flows.v_pu[1:]).all()
+    engine = [grid.engine_flow(scale[k], mw[k]) for k in (0, 1, 2, 0)]
+    assert [flow.converged[0] for flow in engine] == [True, False, False, True]
+    assert np.array_equal(engine[0].v_pu, engine[3].v_pu)
+    with pytest.raises(TdflexError, match="does not converge"):
+        grid.linearise(scale[1], mw[1], scale[:1].T)
+
+
+def test_zip_loads_in_a_file_with_the_columns_of_version_2(tmp_path):
+    net = small()
+    pp.create_load(net, 10, 3, 1, const_z_p_percent=60, const_z_q_percent=60)
+    old = copy.deepcopy(net)
+    old["load"] = old.load.drop(columns=["const_z_q_percent", "const_i_q_percent"]).rename(
+        columns={"const_z_p_percent": "const_z_percent", "const_i_p_percent": "const_i_percent"}
+    )
+    saved = json.loads(pp.to_json(old))
+    saved["_object"] |= {"version": "2.14.11", "format_version": "2.14.0"}
+    (tmp_path / "old.json").write_text(json.dumps(saved))
+    grid, flows = base_flow(read_network(tmp_path / "old.json"))
+    assert flows.p0_mw[0] == pytest.approx(solved(net, grid.nodes)[1], abs=1e-6)
+    assert "load 2: voltage-dependent, but taken as constant power" in read_network(net, "unbalanced").notes[0]
+
+
+def test_a_delta_winding_makes_its_side_line_to_line():
+    net = small()
+    net.trafo.loc[1, "vector_group"] = "Dd"
+    network = read_network(net, "unbalanced")
+    grid, flows = base_flow(network)
+    assert grid.nodes[-3:] == ("20.ab", "20.bc", "20.ca")
+    assert flows.v_pu[0] == pytest.approx(solved(net, grid.nodes)[0], abs=1e-6)
+    with pytest.raises(InputError, match="bus 20 is ungrounded"):
+        network.connect([Connection("pv", "20", "a", 0.0)])
+
+
+@pytest.mark.parametrize(
+    ("table", "row", "column", "value", "message"),
+    [
+        ("line", 1, "r_ohm_per_km", np.nan, "line 1: r_ohm_per_km is not a number"),
+        ("line", 2, "length_km", 0.0, "line 2: the impedance is zero"),
+        ("load", 0, "bus", 99, "load 0: bus is not in the bus table"),
+        ("load", 1, "p_mw", 100.0, "does not converge"),
+        ("ext_grid", 0, "in_service", False, "no external grid"),
+        ("trafo", 1, "vector_group", "ZNd", r"trafo 1 \(ZNd\): runpp_3ph cannot solve"),
+    ],
+)
+def test_refusals_name_the_element(table, row, column, value, message):
+    net = small()
+    net[table].loc[row, column] = value
+    with pytest.raises(InputError, match=message):
+        read_network(net, "unbalanced")
+
+
+def test_devices_need_a_live_bus_and_a_phase_that_is_modelled():
+    with pytest.raises(InputError) as caught:
+        crowded_grid("balanced")[0].connect([Connection("x", "22", "abc", 0.0), Connection("y", "11", "a", 0.0)])
+    assert "device x: bus 22 is not in the network, or has no supply" in caught.value.problems[0]
+    assert "device y: phase a needs an unbalanced network" in caught.value.problems[1]
