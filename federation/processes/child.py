@@ -1,7 +1,6 @@
-"""The processes that a supervisor starts: the broker and the federates. Each ends when its supervisor does."""
+"""The processes that a launcher starts: the broker and the federates. Each ends when its launcher does."""
 
 import ctypes
-import json
 import logging
 import os
 import signal
@@ -10,32 +9,61 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import NoReturn
 
-if TYPE_CHECKING:
-    from tdflex.federation.scenario.inputs import Inputs
+from tdflex.federation.processes.federate import serve
+from tdflex.federation.processes.launch import BROKER, Event, Job
+from tdflex.federation.scenario.inputs import Inputs
+from tdflex.federation.store.run_folder import RunFolder
 
-EVENT = "@tdflex "  # starts the lines of output that are for the supervisor, not the log
+PR_SET_PDEATHSIG, PR_SET_NAME = 1, 15  # of Linux's prctl
+LAST_WORDS_SECONDS = 0.3  # for the broker's error to leave its sockets
+
+Tell = Callable[[Event], None]
 
 
-def tell(**event: Any) -> None:
-    sys.stdout.write(f"\n{EVENT}{json.dumps(event)}\n")
-    sys.stdout.flush()
+def take_name(name: str) -> None:
+    """What ps and top show."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(PR_SET_NAME, name.encode())
+
+
+def die_with_parent() -> None:
+    """Unlike a watching thread, this acts even while native code holds the interpreter's lock."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def failure(error: Exception) -> Event:
+    text = str(error) if hasattr(error, "exit_status") else f"{type(error).__name__}: {error}"
+    return {"error": text, "echo": getattr(error, "echo", False)}
+
+
+def _note(text: str) -> None:
+    with suppress(OSError):  # a full disk is reported where it costs results
+        os.write(1, f"{text}\n".encode(errors="replace"))
 
 
 class _Forward(logging.Handler):
+    def __init__(self, tell: Tell) -> None:
+        super().__init__()
+        self._tell = tell
+
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"{time.strftime('%H:%M:%S')} {record.getMessage()}", flush=True)
+        _note(f"{time.strftime('%H:%M:%S')} {record.getMessage()}")
         if record.levelno >= logging.WARNING:
-            tell(warning=record.getMessage())
+            self._tell({"warning": record.getMessage()})
 
 
-def _end_with_parent(last_words: Callable[[], None] = lambda: None) -> None:
-    """Standard input is a pipe that only the supervisor holds, so it closes when that ends, however it does."""
+def _end_with_launcher(lifeline: Connection, last_words: Callable[[], None] = lambda: None) -> None:
+    """Only the launcher holds the lifeline's other end, so it closes when that ends, however it does."""
 
     def watch() -> None:
-        os.read(0, 1)
         try:
+            with suppress(EOFError, OSError):
+                lifeline.recv_bytes()
             last_words()
         finally:
             os._exit(1)
@@ -43,50 +71,48 @@ def _end_with_parent(last_words: Callable[[], None] = lambda: None) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _broker(arguments: list[str]) -> None:
+def _broker(job: Job, lifeline: Connection) -> None:
     import helics as h
 
-    broker = h.helicsCreateBroker("zmq", "broker", " ".join(arguments))
+    broker = h.helicsCreateBroker("zmq", BROKER, " ".join(job.broker_arguments))
 
     def warn_the_rest() -> None:  # external federates have no other way to learn of it
         h.helicsBrokerGlobalError(broker, -29, b"the tdflex run has stopped")
-        time.sleep(0.3)
+        time.sleep(LAST_WORDS_SECONDS)
 
-    _end_with_parent(warn_the_rest)
+    _end_with_launcher(lifeline, warn_the_rest)
     h.helicsBrokerWaitForDisconnect(broker, -1)
 
 
-def _federate(
-    name: str, inputs: "Inputs | None", folder: str, broker: str, first_step: int, join_seconds: float
-) -> None:
-    _end_with_parent()
-    if sys.platform == "linux":  # a thread cannot act while native code holds the interpreter's lock
-        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
-    from tdflex.federation.processes.federate import serve
-    from tdflex.federation.store.run_folder import RunFolder
-    from tdflex.federation.wire.addresses import Address
-
+def _federate(name: str, job: Job, inputs: Inputs | None, tell: Tell, lifeline: Connection) -> None:
+    die_with_parent()
+    _end_with_launcher(lifeline)
     log = logging.getLogger("tdflex")
-    log.handlers, log.propagate = [_Forward()], False
+    log.handlers, log.propagate = [_Forward(tell)], False
     log.setLevel(logging.INFO)
-    run = RunFolder(folder)
-    scenario, address = inputs.scenario if inputs else run.scenario(), Address.parse(broker)
-    serve(scenario, name, address, join_seconds, run, first_step, lambda done: tell(steps=done), inputs=inputs)
+    place = job.broker, job.join_seconds, RunFolder(job.folder), job.first_step
+    serve(job.scenario, name, *place, lambda done: tell({"steps": done}), inputs=inputs)
 
 
-def live(name: str, settings: dict[str, Any], inputs: "Inputs | None" = None) -> NoReturn:
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(15, name.encode())  # PR_SET_NAME, which ps and top show
+def live(
+    name: str, job: Job, inputs: Inputs | None, events: Connection, lifeline: Connection, launchers_end: Connection
+) -> NoReturn:
+    """Be the broker or a federate, with all output in its log. A fork copies `launchers_end` of the lifeline too."""
+    launchers_end.close()
+    take_name(name)
     try:
-        _broker(**settings) if name == "broker" else _federate(name, inputs, **settings)
+        output = job.log_path(name).open("ab")
+    except OSError:
+        output = open(os.devnull, "ab")  # noqa: PTH123, SIM115
+    for standard in (1, 2):
+        os.dup2(output.fileno(), standard)
+    _note(f"{time.strftime('%Y-%m-%d %H:%M:%S')} started as process {os.getpid()}")
+    status = 1
+    try:
+        _broker(job, lifeline) if name == BROKER else _federate(name, job, inputs, events.send, lifeline)
+        status = 0
     except Exception as error:
-        traceback.print_exc()
-        known = hasattr(error, "exit_status")
-        tell(error=str(error) if known else f"{type(error).__name__}: {error}", echo=getattr(error, "echo", False))
-        os._exit(1)  # HELICS's own clean-up would wait for the others
-    sys.stdout.flush()
-    os._exit(0)
-
-
-if __name__ == "__main__":
-    live(sys.argv[1], json.loads(sys.argv[2]))
+        _note(traceback.format_exc())
+        events.send(failure(error))
+    finally:
+        os._exit(status)  # HELICS's own clean-up would wait for the others

@@ -1,92 +1,127 @@
-"""Starting a child process: by forking where that is safe, since importing and reading again takes seconds."""
+"""The supervisor's hold on the launcher: a fresh process that starts the broker and every federate.
 
-import gc
+A caller cannot safely fork, since a fork copies its locks and garbage but not its threads. The launcher can, so the
+federates share one import and one reading of the inputs. This module imports nothing heavy, so that it can start first.
+"""
+
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
-from tdflex.federation.processes import child
-from tdflex.federation.scenario.inputs import Inputs
+if TYPE_CHECKING:
+    from tdflex.federation.scenario.keys import Scenario
+    from tdflex.federation.wire.addresses import Address
 
+LAUNCHER, BROKER = "tdflex-launcher", "broker"
+EVENT = "@tdflex "  # starts the lines of the launcher's output that are for the supervisor, not the log
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"  # the system libraries of macOS do not survive a fork
+BROKER_PATIENCE_SECONDS = 1.0  # for it to tell external federates that the run has stopped
+LAUNCHER_PATIENCE_SECONDS = 4.0  # for it to end its children, the broker included, on a busy machine
+
+Event = dict[str, Any]
 
 
-class Process(Protocol):
-    """Its standard output and error both go to `stdout`. It is in a session of its own, so Ctrl-C passes it by."""
+@dataclass(frozen=True)
+class Job:
+    """A federation to start. `fingerprints` are of the inputs as the supervisor read them."""
 
-    pid: int
-    stdin: IO[bytes] | None
-    stdout: IO[bytes] | None
+    scenario: "Scenario"
+    fingerprints: dict[str, str]
+    federates: list[str]
+    folder: Path
+    broker: "Address"
+    broker_arguments: list[str]
+    key: str
+    first_step: int
+    join_seconds: float
 
-    def wait(self) -> int: ...
-
-    def kill(self) -> None: ...
-
-
-def launch(name: str, settings: dict[str, Any], environment: dict[str, str], inputs: Inputs) -> Process:
-    # A fork copies locks but not the threads that hold them: a notebook's, a solver's or those of HELICS.
-    if len(list(Path("/proc/self/task").glob("*"))) == 1 and "helics" not in sys.modules:  # on Linux only
-        return _Fork(name, settings, environment, inputs)
-    return subprocess.Popen(
-        # -P keeps a user's own `agents` or `feeders` in the working directory from being imported.
-        [sys.executable, "-P", "-u", "-m", child.__name__, name, json.dumps(settings)],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        env={**os.environ, **ONE_THREAD, **environment, "PYTHONIOENCODING": "utf-8"},
-        start_new_session=True,
-    )
+    def log_path(self, name: str) -> Path:
+        return self.folder / "logs" / f"{name}.log"
 
 
-def _let_go_of_files() -> None:
-    """Their numbers stay taken: an inherited object that closes or writes to one must not reach a socket of HELICS."""
-    nothing = os.open(os.devnull, os.O_RDWR)
-    for number in [int(path.name) for path in Path("/proc/self/fd").iterdir()]:
-        if number > 2 and number != nothing:
-            os.dup2(nothing, number, inheritable=False)
+class Launcher:
+    """It serves one job. It is in a session of its own with its children, so Ctrl-C passes them by."""
 
+    def __init__(self) -> None:
+        # It imports what this process would, but -P keeps out whatever lies in the working directory.
+        path = os.pathsep.join(str(entry) for entry in sys.path if Path(entry).is_absolute())
+        self._working = False
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-u", "-m", "tdflex.federation.processes.launcher_main", START_METHOD],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            env={**os.environ, **ONE_THREAD, "PYTHONPATH": path, "PYTHONIOENCODING": "utf-8"},
+            start_new_session=True,
+        )
 
-class _Fork:
-    def __init__(self, name: str, settings: dict[str, Any], environment: dict[str, str], inputs: Inputs) -> None:
-        (its_input, to_it), (from_it, its_output) = os.pipe(), os.pipe()
-        collecting = gc.isenabled()
-        gc.disable()
+    def send(self, order: "Scenario | Job") -> None:
+        """A scenario has it read the inputs ahead of the job, while the caller reads its own."""
+        assert self._process.stdin
+        with suppress(OSError):  # it has died, which `listen` reports
+            self._process.stdin.write(pickle.dumps(order))
+            self._process.stdin.flush()
+
+    def listen(self, log_path: Path, hear: Callable[[tuple[str, Event]], None]) -> None:
+        """Pass on each event with the name of its process, until the last: the launcher's own exit status."""
+        assert self._process.stdout
+        with suppress(ValueError):  # closed by `stop`, or a line cut short by the launcher's death
+            for line in self._process.stdout:
+                if line.startswith(EVENT.encode()):
+                    name, event = json.loads(line[len(EVENT) :])
+                    self._working |= "started" in event
+                    hear((name, event))
+                elif line.strip():
+                    with suppress(OSError), log_path.open("ab") as file:
+                        file.write(line)
+        hear((LAUNCHER, {"status": self._process.wait()}))
+
+    def stop(self) -> None:
+        """End it and all that it started."""
+        process = self._process
+        assert process.stdin and process.stdout
+        if process.stdout.closed:
+            return
         try:
-            self.pid, self._ended = os.fork(), False
-            if not self.pid:
-                gc.freeze()  # the caller's garbage is not the child's to finalise
+            if self._working:
+                process.stdin.close()
+                with suppress(subprocess.TimeoutExpired):
+                    if process.wait(LAUNCHER_PATIENCE_SECONDS):  # it died, so nobody has waited for the broker
+                        time.sleep(BROKER_PATIENCE_SECONDS)
         finally:
-            if collecting:
-                gc.enable()
-        if not self.pid:
-            try:
-                os.setsid()
-                for number in (signal.SIGINT, signal.SIGTERM):
-                    signal.signal(number, signal.SIG_DFL)
-                for standard, pipe in enumerate((its_input, its_output, its_output)):
-                    os.dup2(pipe, standard)
-                _let_go_of_files()  # or its siblings' pipes would never close
-                sys.stdout = sys.stderr = os.fdopen(1, "w", buffering=1, encoding="utf-8", errors="replace")
-                os.environ.update(environment)
-                child.live(name, settings, inputs)
-            finally:
-                os._exit(1)
-        os.close(its_input)
-        os.close(its_output)
-        self.stdin: IO[bytes] | None = os.fdopen(to_it, "wb")
-        self.stdout: IO[bytes] | None = os.fdopen(from_it, "rb")
+            if process.returncode != 0 and sys.platform != "win32":
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
+            process.kill()
+            process.wait()
+            with suppress(OSError):
+                process.stdin.close()
+            process.stdout.close()
 
-    def wait(self) -> int:
-        status = os.waitpid(self.pid, 0)[1]
-        self._ended = True
-        return os.waitstatus_to_exitcode(status)
 
-    def kill(self) -> None:
-        if not self._ended:
-            with suppress(ProcessLookupError):
-                os.kill(self.pid, signal.SIGKILL)
+_current: ContextVar[Launcher | None] = ContextVar("launcher", default=None)
+
+
+@contextmanager
+def launcher() -> Iterator[Launcher]:
+    """A launcher for one run: that of an enclosing block, which started it early to save time, or else a new one."""
+    if (started := _current.get()) is not None:
+        yield started
+        return
+    token = _current.set(started := Launcher())
+    try:
+        yield started
+    finally:
+        _current.reset(token)
+        started.stop()

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import traceback
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
@@ -68,7 +69,10 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Run the co-simulation over HELICS."""
-    with console.progress() as progress:
+    from tdflex.federation.processes.launch import launcher
+
+    # The launcher starts first, so that its imports overlap these.
+    with nullcontext() if in_process else launcher(), console.progress() as progress:
         from tdflex.federation.processes.whole_run import RunOptions
         from tdflex.federation.wire.addresses import Address
         from tdflex.studies.simulation import execute

@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from flexcore.errors import InputError, TdflexError
 from tdflex.federation.processes import whole_run
+from tdflex.federation.processes.launch import launcher
 from tdflex.federation.scenario.inputs import read_inputs
 from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
 from tdflex.federation.store.run_folder import RunFolder
@@ -28,6 +29,8 @@ def run(
     """Run a scenario file, a bundled scenario or a mapping of scenario keys, over HELICS.
 
     `overrides` are as in {"uncertainty.delta": 0.2}. `out` defaults to a new folder under runs/.
+    `resume` continues the run in `out` from its finished steps, and `overwrite` replaces it.
+    It may be called from a notebook, a thread, or a script with no `__main__` guard.
     """
     return execute(scenario, out, overrides, whole_run.RunOptions(resume, overwrite), lambda *progress: None)
 
@@ -45,13 +48,16 @@ def execute(
     if out is not None and not (options.resume and RunFolder(out).exists):
         RunFolder(out).check_free(options.overwrite)  # before the inputs are read, which takes a while
     progress("Reading the inputs", 0, 0)
-    inputs = read_inputs(scenario)
-    for note in inputs.notes:
-        if not note.endswith(BUILT_IN):
-            log.warning("%s", note)
-    folder = RunFolder.fresh(label(source)) if out is None else RunFolder(out)
-    with reporting(folder):
-        whole_run.run(inputs, folder, options, progress)
+    with nullcontext() if options.in_process else launcher() as starter:
+        if starter:
+            starter.send(scenario)
+        inputs = read_inputs(scenario)
+        for note in inputs.notes:
+            if not note.endswith(BUILT_IN):
+                log.warning("%s", note)
+        folder = RunFolder.fresh(label(source)) if out is None else RunFolder(out)
+        with reporting(folder):
+            whole_run.run(inputs, folder, options, progress)
     return Run(folder.path)
 
 

@@ -4,13 +4,11 @@ import json
 import shutil
 import signal
 import subprocess
-import sys
 import time
 
 import pytest
 
 import tdflex
-from tdflex.federation.processes.launch import ONE_THREAD
 from tests.studies import finish, living, sets, start, tables, wait_until, write_study
 
 LONG = sets("time.steps=2000")
@@ -33,10 +31,13 @@ def failed_with(run, children, out, cause, status=1):
     return summary
 
 
-@pytest.mark.parametrize("victim", ["aggregator-west", "broker"])
+@pytest.mark.parametrize("victim", ["aggregator-west", "broker", "tdflex-launcher"])
 def test_a_killed_process_ends_the_run(study, tmp_path, victim):
     run, children = underway(study, tmp_path, *LONG)
-    assert sorted(children) == ["aggregator-west", "broker", "feeder-west", "tdflex-recorder", "transmission"]
+    logged = ["aggregator-west", "broker", "feeder-west", "tdflex-recorder", "transmission"]
+    assert sorted(children) == sorted([*logged, "tdflex-launcher"])
+    for name in logged:
+        assert f"started as process {children[name].pid}" in (tmp_path / "logs" / f"{name}.log").read_text()
     listening = [
         each.laddr.ip for child in children.values() for each in child.net_connections() if each.status == "LISTEN"
     ]
@@ -64,7 +65,7 @@ def test_an_exception_in_a_federate_ends_the_run(study, tmp_path, victim):
 
 def test_a_federate_that_never_joins_is_named(study, tmp_path):
     run = start("run", study, "--out", tmp_path, "--join-timeout", 2, *sets("external=[transmission]"))
-    children = wait_until(lambda: len(found := run.children()) == 4 and found)
+    children = wait_until(lambda: len(found := run.children(recursive=True)) == 5 and found)
     _, err = finish(run, 1)
     assert "transmission" in err.splitlines()[-1] and "did not join within 2 s" in err
     assert not living(children)
@@ -126,27 +127,3 @@ def test_a_run_folder_is_never_overwritten_unasked(tmp_path, cli):
     assert tables(out) != before and (out / "mine.txt").exists()
     (tmp_path / "steps").mkdir()
     assert "would overwrite steps" in cli("run", study, "--out", tmp_path, "--overwrite", status=2)[1]
-
-
-UNTIDY = """
-import os, sys, tdflex
-
-class Litter:
-    def __init__(self):
-        self.itself, self.files = self, [open(os.devnull) for _ in range(8)]
-
-    def __del__(self):
-        with open(sys.argv[3], "a") as cleaners:
-            print(os.getpid(), file=cleaners)
-
-os.register_at_fork(before=Litter)
-print(os.getpid(), tdflex.run(sys.argv[1], sys.argv[2], overrides=["time.steps=1"]).summary["status"])
-"""
-
-
-def test_forked_federates_leave_their_callers_objects_alone(study, tmp_path):
-    """A finaliser that ran in a federate would close descriptors that HELICS uses by then, or delete a user's files."""
-    program, cleaners = (sys.executable, "-c", UNTIDY), tmp_path / "cleaners"
-    out, _ = finish(start(study, tmp_path / "run", cleaners, program=program, env=ONE_THREAD))
-    caller, status = out.split()
-    assert status == "complete" and set(cleaners.read_text().split()) == {caller}
