@@ -20,7 +20,7 @@ from tdflex.federation.wire.addresses import Address, broker_arguments, reserved
 from tdflex.federation.wire.topics import FeederTopics
 from tests.studies import finish, living, sets, start, tables, wait_until
 
-EXAMPLE = Path(__file__).parents[3] / "examples" / "transmission_federate.py"
+ROOT, EXAMPLE = Path(__file__).parents[3], "transmission_federate.py"
 FEDERATES = ["transmission", "aggregator-west", "feeder-west", "tdflex-recorder"]
 KEY = {"HELICS_BROKER_KEY": "this-run"}
 
@@ -75,15 +75,20 @@ def joined_by(study, out, keys, program, *arguments):
     )
 
 
-def test_the_example_federate_gives_the_same_dispatch(study, tmp_path, run_here):
+# The first release's example must keep working as it is. While today's is the same file, one run serves both.
+EXAMPLES = {
+    path.read_text(): path for path in (ROOT / "examples" / EXAMPLE, ROOT / "tests/releases/format_1" / EXAMPLE)
+}
+
+
+@pytest.mark.parametrize("script", EXAMPLES.values(), ids=lambda path: path.parent.name)
+def test_the_example_federate_gives_the_same_dispatch(study, tmp_path, run_here, script):
     assert not {"tdflex", "federation", "agents", "feeders", "flexcore"} & {
-        line.split()[1].split(".")[0]
-        for line in EXAMPLE.read_text().splitlines()
-        if line.startswith(("import", "from"))
+        line.split()[1].split(".")[0] for line in script.read_text().splitlines() if line.startswith(("import", "from"))
     }
     keys = ["transmission.network=pandapower:case30", "transmission.load_profile=flat", "feeders.0.bus=24"]
     keys.append("feeders.0.voltage_limits_pu=[0.9, 1.1]")
-    run, example = joined_by(study, tmp_path, keys, [sys.executable, EXAMPLE], "--feeder=west=24", "--steps=4")
+    run, example = joined_by(study, tmp_path, keys, [sys.executable, script], "--feeder=west=24", "--steps=4")
     ours = run_here(study, *keys)
     finish(example), finish(run)
     theirs = tdflex.load(tmp_path)
@@ -96,7 +101,7 @@ def test_a_killed_external_federate_is_noticed(study, tmp_path):
     keys, program = ["time.steps=2000"], [sys.executable, "-m", "tdflex", "federate", study, "--name=transmission"]
     run, external = joined_by(study, tmp_path, keys, program, *sets(*keys))
     wait_until((tmp_path / "steps").exists)
-    children = run.children()
+    children = run.children(recursive=True)
     external.kill(), external.communicate()
     assert "lost transmission" in finish(run, 1, timeout=10)[1]
     assert not living(children)
