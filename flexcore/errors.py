@@ -29,4 +29,4 @@ class EmptyRegionError(TdflexError):
 
 
 class SolverError(TdflexError):
-    """A solver gave no answer that passes the certificate."""
+    """A solver gave no answer that passes the certificate, though the problem may have one."""

@@ -19,7 +19,7 @@ MAX_ENTRIES = 100_000_000
 
 
 def read_problem(path: str | Path) -> Problem:
-    """The problem in a .mat file. Every fault in it is reported at once."""
+    """The problem in a .mat file, which holds the arrays of `make_problem`. Every fault in it is reported at once."""
     try:
         if Path(path).stat().st_size > MAX_BYTES:
             raise ValueError("it is larger than 2 GB")
@@ -41,7 +41,9 @@ def read_problem(path: str | Path) -> Problem:
 def make_problem(**arrays: Any) -> Problem:
     """A checked problem from W, Theta, lower, upper, D, B, b, period and device, dense or sparse.
 
-    Theta and B may be left out, or empty, for certain loads.
+    It is `lower <= W p + Theta zeta <= upper` and `p0 = D p + B zeta + b`, for N controls, T periods and K load
+    classes. W is (m, N), Theta (m, KT), D (T, N), B (T, KT) and b (T,); `period` (1 to T) and `device` are (N,).
+    p0 and b are in MW, and zeta has no unit. Theta and B may be left out, or empty, for certain loads.
     """
     faults = [f"{key} is missing" for key in ("W", "D", *VECTORS) if key not in arrays]
     faults += [f"{key} is not one of {', '.join(MATRICES + VECTORS)}" for key in arrays.keys() - {*MATRICES, *VECTORS}]
@@ -109,6 +111,7 @@ def write_problem(problem: Problem, path: str | Path) -> None:
 
 
 def write_offer(offer: Offer, path: str | Path) -> None:
+    """Write a .mat file with the offer's `shape`, `E` and `e` (MW), and its `policy`, `P`, `L` and `gamma`."""
     labels = {"shape": offer.region.shape, "policy": offer.policy.name}
     _write(path, {**offer.region.arrays(), **offer.policy.arrays(), **labels})
 

@@ -11,7 +11,10 @@ from tdflex.federation.store.run_folder import RunFolder
 
 
 class Run:
-    """A finished or failed run. The tables hold what the CSV files do, with times as timestamps."""
+    """A finished or failed run. The tables hold what the CSV files do, with times as timestamps.
+
+    `path` is its folder. `summary` is its summary.json, where costs are in the transmission case's currency.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self._folder = RunFolder(path)
@@ -23,22 +26,22 @@ class Run:
 
     @cached_property
     def steps(self) -> pd.DataFrame:
-        """A row for each step and feeder."""
+        """A row for each step and feeder: power in MW into the feeder, voltages in p.u. and prices per MWh."""
         return self._table("steps")
 
     @cached_property
     def devices(self) -> pd.DataFrame:
-        """A row for each step and device."""
+        """A row for each step and device: `p_mw`, and `state` in MWh or °C at the period's end."""
         return self._table("devices")
 
     @cached_property
     def system(self) -> pd.DataFrame:
-        """A row for each step of the transmission system."""
+        """A row for each step of the transmission system: cost per hour, load in MW and prices per MWh."""
         return self._table("system")
 
     @cached_property
     def offers(self) -> pd.DataFrame:
-        """A row for each window and feeder. E, e, anchors, the dispatch and the prices are arrays."""
+        """A row for each window and feeder. E, e, anchors and the dispatch (MW) and the prices (per MWh) are arrays."""
         rows = [
             {
                 "step": record.step,
@@ -65,5 +68,5 @@ class Run:
 
 
 def load(path: str | Path) -> Run:
-    """Open a run folder."""
+    """Open a run folder, complete or not, written by this release or an earlier one."""
     return Run(path)

@@ -14,7 +14,7 @@ from flexcore.problems.problem import ROUNDING, Problem
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """A `region` of substation trajectories that `policy` delivers within the limits of `problem`.
+    """A `region` of substation trajectories, in MW, that `policy` delivers within the limits of `problem`.
 
     `gap` is a proven bound on how far log det lies below the optimum, where the solver gives one.
     """
@@ -52,7 +52,7 @@ class Offer:
         return self.problem.rounding(self.control_size + 1e-6 * self.control_size.max())
 
     def certify(self, causal: bool = False) -> None:
-        """Raise unless every trajectory is delivered, within every row's limits, under every load error."""
+        """Raise `SolverError` unless every trajectory is delivered, within every limit, under every load error."""
         problem, G = self.problem, self.region.G
         wanted = np.zeros((problem.T, self.policy.X.shape[1]))
         known = np.column_stack([G, -problem.B.toarray(), self.region.e - problem.b])
@@ -68,7 +68,10 @@ class Offer:
             raise SolverError("the policy depends on load errors that are still to come")
 
     def disaggregate(self, p0: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
-        """Set-points (N,), in the order of the problem's controls, for a dispatch (T,) and load errors (T, K)."""
+        """Set-points (N,), in the order and units of the problem's controls, for a dispatch (T,) in MW.
+
+        Each period of the load errors `zeta` (T, K) lies in the unit ball; by default there are none.
+        """
         T, K = self.problem.T, self.problem.K
         errors = np.zeros(T * K) if zeta is None else np.asarray(zeta, dtype=float).ravel()
         if len(errors) != T * K or not (np.linalg.norm(errors.reshape(T, K), axis=1) <= 1 + 1e-9).all():

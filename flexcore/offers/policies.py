@@ -16,8 +16,9 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """The affine policy p = P z + L zeta + gamma, with P (N, dim), L (N, KT) and gamma (N,).
+    """The affine policy p = P z + L zeta + gamma, with `P` (N, dim), `L` (N, KT) and `gamma` (N,).
 
+    All three are in the units of the controls, as z and zeta have none.
     Other policies add `higher` (N, terms), the coefficients of further terms that leave p0 unchanged.
     """
 

@@ -38,28 +38,34 @@ class Recovery:
 
     @property
     def B1(self) -> sp.csr_array:
+        """(N, T): the directions of the controls that move the substation's power. It has no unit."""
         return self._bases[0]
 
     @property
     def B2(self) -> sp.csr_array:
+        """(N, N - T): the directions that do not. It has no unit."""
         return self._bases[1]
 
     @property
     def D_tilde(self) -> np.ndarray:
+        """(T, T): D B1, in MW for each unit of the controls."""
         return (self.problem.D @ self.B1).toarray()
 
     @property
     def K(self) -> np.ndarray:
+        """(N - T, T): how y follows xi, in the units of the controls."""
         return self.B2.T @ self.policy.P
 
     @property
     def L_t(self) -> list[np.ndarray]:
+        """For each period, how y follows its load errors: (N - T, classes), in the units of the controls."""
         return np.split(self.B2.T @ self.policy.L, self.problem.T, axis=1)
 
     @property
     def gamma(self) -> np.ndarray:
+        """(N - T,): y at the centre with no load error, in the units of the controls."""
         return self.B2.T @ self.policy.gamma
 
     def y(self, p0: np.ndarray, zeta: np.ndarray) -> np.ndarray:
-        """The paper's second-stage variable, for any policy."""
+        """The paper's second-stage variable (N - T,) for a dispatch (T,) in MW and load errors, for any policy."""
         return self.B2.T @ self.policy.setpoints(self.region.locate(p0)[None], np.ravel(zeta)[None])[0]

@@ -21,7 +21,10 @@ SLACK = 1e-6  # share of the offer's size by which a solver's dispatch may lie o
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The ellipsoid p0 = E xi + e with |xi| <= 1, for symmetric E (T, T). Other shapes override what differs."""
+    """The ellipsoid p0 = E xi + e with |xi| <= 1, for symmetric `E` (T, T) and the centre `e` (T,), both in MW.
+
+    Other shapes override what differs.
+    """
 
     shape: ClassVar[str] = "ellipsoid"
 
@@ -40,15 +43,17 @@ class Region:
 
     @property
     def rank(self) -> int:
+        """The number of independent directions in which the power can move, at most T."""
         return len(self.axes)
 
     @property
     def log_det(self) -> float:
+        """The sum of the natural logarithms of the non-zero semi-axes, in MW."""
         return float(np.log(self.axes).sum())
 
     @property
     def volume(self) -> float:
-        """In `rank` dimensions; 0 for a single point, and inf past the range of floating point."""
+        """In MW to the power of `rank`; 0 for a single point, and inf past the range of floating point."""
         with np.errstate(over="ignore"):
             return float(np.exp(self.log_det + self._log_unit_volume())) if self.rank else 0.0
 

@@ -26,7 +26,11 @@ MAX_HANDED_OVER = 30_000  # policy coefficients, from which a conic solve takes 
 
 @dataclass
 class Solver:
-    """Solves one problem after another. `warm` carries the splitting solver's last state to the next."""
+    """Solves one problem after another. `warm` carries the splitting solver's last state to the next.
+
+    `shape` is ellipsoid or box, `policy` affine or quadratic, and `solver` auto, splitting, clarabel, scs or mosek.
+    If `causal`, no set-point uses a later load error. `gap` is how far log det may lie below the optimum, per period.
+    """
 
     shape: str = "ellipsoid"
     policy: str = "affine"
@@ -50,6 +54,7 @@ class Solver:
             raise InputError(*faults)
 
     def solve(self, problem: Problem) -> Offer:
+        """The certified offer of largest volume. Raises `EmptyRegionError` if the problem has none."""
         started = time.perf_counter()
         policy = self._policy_for(problem)
         check_bounded(problem)

@@ -23,7 +23,12 @@ from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
 def offer(
     scenario: Source, *, overrides: Overrides = (), feeder: str | None = None, anticipative: bool = False
 ) -> Proposal:
-    """A feeder's offer for the first window. `.region` is what it offers; `.setpoints(p0_mw, zeta)` delivers that."""
+    """The offer of `feeder`, by default the first, for the first window of T periods.
+
+    `anticipative` lets set-points use later load errors, as the paper does. In the result, `region` is in MW into the
+    feeder, `devices` are in the order of the set-points, and `offer` is the `flexcore.Offer` that is certified in the
+    linear model.
+    """
     return first_offer(load_scenario(scenario, overrides), feeder, anticipative)
 
 
@@ -36,7 +41,11 @@ def validate(
     beyond: float = 1.0,
     independent: bool = False,
 ) -> dict[str, Any]:
-    """Check the first window's offer in AC. `beyond` scales load errors; `independent` gives each load its own."""
+    """Check the first window's offer in AC, on `samples` dispatches with their load errors.
+
+    `beyond` multiplies the errors, and `independent` gives each load its own. The result is what `validate --json`
+    prints: counts of samples that break a limit, voltages in p.u. and tracking errors in MW.
+    """
     return check_offer(load_scenario(scenario, overrides), feeder, samples, beyond, independent, lambda done: None)
 
 
