@@ -10,7 +10,8 @@ import pandapower as pp
 from threadpoolctl import threadpool_limits
 
 from tdflex.feeders.engines import read_network
-from tdflex.feeders.grid.network import Connection, Grid
+from tdflex.feeders.grid.engine import Connection
+from tdflex.feeders.grid.power_flows import Grid
 from tdflex.feeders.pandapower.engine import LOAD_TABLES, PHASE_P, PHASE_Q
 from tdflex.feeders.pandapower.opening import quiet
 

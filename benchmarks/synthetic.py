@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from flexcore.devices.base import HVAC, PV, Device, Storage, Weather
+from flexcore.devices.base import Device, Weather
 from flexcore.devices.fleet_rows import FleetRows, NetworkPeriod
+from flexcore.devices.hvac import HVAC
+from flexcore.devices.pv import PV
+from flexcore.devices.storage import Storage
 from flexcore.errors import EmptyRegionError
 from flexcore.matfiles import VECTORS, make_problem
 from flexcore.offers.regions import Region

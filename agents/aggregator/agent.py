@@ -9,12 +9,12 @@ from flexcore.offers.hull_policy import HullPolicy
 from flexcore.offers.policies import CornerPolicy, Policy
 from flexcore.offers.quadratic_policy import QuadraticPolicy
 from flexcore.offers.regions import Region
-from flexcore.problems.uncertainty import LOAD_CLASSES
 from flexcore.solvers.splitting.warm import WarmStart
 from tdflex.agents.aggregator.carryover import Carryover
 from tdflex.agents.aggregator.fallback import harmless_as_can_be
 from tdflex.agents.aggregator.loss_correction import Proposal
-from tdflex.agents.aggregator.offer_steps import Offering, OfferRules
+from tdflex.agents.aggregator.offer_steps import Offering
+from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.messages.schema import (
     Dispatch,
     LoadErrors,
@@ -102,24 +102,25 @@ class Aggregator:
         if self._proposal is not None:
             with self._watch.on("disaggregating"):
                 z = self._proposal.coordinates(dispatch.p0_mw[None])[0]
-            zeta = np.zeros((T, len(LOAD_CLASSES)))
+            zeta = np.zeros((T, self.model.errors.K))
             self._plan = Plan(dispatch.step, self._proposal.offer.policy, z, dispatch.p0_mw, zeta, True)
             self._proposal = None
 
     def setpoints(self, errors: LoadErrors) -> SetPoints:
         """Set-points for each of this period's load errors, after those that were realized in earlier periods."""
-        plan, count = self._plan, len(errors.zeta)
+        plan, count, fleet = self._plan, len(errors.zeta), self.model.fleet
         if plan is None or not 0 <= (t := errors.step - plan.step) < len(plan.dispatch_mw):
             raise MessageError(errors, f"no dispatch covers step {errors.step}")
-        expect_shape(errors, "zeta", (max(count, 1), len(LOAD_CLASSES)))
+        expect_shape(errors, "zeta", (max(count, 1), self.model.errors.K))
         with self._watch.on("disaggregating"):
             plan.zeta[t] = errors.zeta[0]
             zeta = np.tile(plan.zeta, (count, 1, 1))
             zeta[:, t] = errors.zeta
-            controls = t + len(plan.zeta) * np.arange(len(self.model.devices))
-            p_mw = plan.policy.setpoints(np.tile(plan.z, (count, 1)), zeta.reshape(count, -1), controls)
+            now = t + len(plan.zeta) * np.arange(fleet.width)
+            controls = plan.policy.setpoints(np.tile(plan.z, (count, 1)), zeta.reshape(count, -1), now)
+            p_mw, q_mvar = fleet.p_mw(controls), fleet.q_mvar(controls)
         seconds, self._watch = self._watch.seconds, Stopwatch()
-        return SetPoints(step=errors.step, p_mw=p_mw, dispatch_mw=plan.dispatch_mw[t], seconds=seconds)
+        return SetPoints(step=errors.step, p_mw=p_mw, q_mvar=q_mvar, dispatch_mw=plan.dispatch_mw[t], seconds=seconds)
 
     def memory(self) -> dict[str, np.ndarray]:
         """All that carries from one window to the next."""

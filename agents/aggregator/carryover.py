@@ -16,8 +16,8 @@ MOVED = 0.05  # share of the fleet's range by which a period's centre may leave 
 class Carryover:
     """For the window at `step`: where its periods were linearised, and what its offer turned out to need.
 
-    `about_mw` and `centre` are (T, devices); the offer's centre is given as a share of each device's range, so that
-    it suits another hour's sun. `margins` (T, 2, m) and `tilt_mw` (T,) are a Tightening's and a Window's. All fields
+    `about_mw` and `centre` are (T, controls); the offer's centre is given as a share of each control's range, so that
+    it suits another hour's sun. `margins` (T, 2, m) and `tilt_mw` (T,) are as in Margins and Window. All fields
     are plain arrays, so that a checkpoint can hold them.
     """
 
@@ -29,7 +29,7 @@ class Carryover:
 
     @classmethod
     def of(cls, window: Window, offer: Offer, margins: np.ndarray, tilt_mw: np.ndarray) -> "Carryover":
-        low, high = window.model.power_range(window.step, window.T)
+        low, high = window.model.control_range(window.step, window.T)
         centre = np.full_like(low, 0.5)
         np.divide(window.by_period(offer.policy.gamma) - low, high - low, out=centre, where=high > low)
         return cls(window.step, np.array([period.about_mw for period in window.periods]), centre, margins, tilt_mw)
@@ -44,7 +44,7 @@ class Carryover:
         T = len(self.centre)
         ahead = step - self.step + np.arange(model.periods(step, T))
         old = np.minimum(ahead, T - 1)
-        low, high = model.power_range(step, len(old))
+        low, high = model.control_range(step, len(old))
         centre_mw = low + self.centre[old] * (high - low)
         near = np.abs(centre_mw - self.about_mw[old]).sum(axis=1) <= MOVED * (high - low).sum(axis=1)
         about_mw = np.where((near & (ahead < T))[:, None], self.about_mw[old], centre_mw)

@@ -7,8 +7,10 @@ from flexcore.solvers.anchors import point_offer
 from flexcore.solvers.schedules import least_harm
 from tdflex.agents.aggregator.window import Window
 
-ROUNDS, SHARES = 4, (1.0, 0.5, 0.2)  # times that it is linearised, and the parts of each move that are tried
-AIM_INSIDE_PU = 5e-5
+ROUNDS = 4  # of linearising anew; later ones gain next to nothing
+SHARES = (1.0, 0.5, 0.2)  # of each move, tried in turn: far from its model a whole one can do harm
+AIM_INSIDE_PU = 5e-5  # so that a violation that can be mended is, despite the model's last error
+LEAST_GAIN_PU = 1e-6  # a move that gains less is rounding
 
 
 def harmless_as_can_be(window: Window, states: np.ndarray, load_errors: bool) -> Offer:
@@ -21,7 +23,7 @@ def harmless_as_can_be(window: Window, states: np.ndarray, load_errors: bool) ->
     margins = np.full((window.T, 2, len(window.periods[0].constant)), AIM_INSIDE_PU)
 
     def at(p: np.ndarray) -> Offer:
-        there = window.about(window.by_period(p), magnitudes=True)
+        there = window.about(window.by_period(p))
         return point_offer(there.problem(margins).scale_errors(float(load_errors)), p)
 
     def harm(point: Offer) -> float:
@@ -36,7 +38,7 @@ def harmless_as_can_be(window: Window, states: np.ndarray, load_errors: bool) ->
         start = point.policy.gamma
         move = least_harm(point.problem, wanted, tolerated) - start
         tried = (at(start + share * move) for share in SHARES)
-        if not (better := next((each for each in tried if harm(each) < before - 1e-6), None)):
+        if not (better := next((each for each in tried if harm(each) < before - LEAST_GAIN_PU), None)):
             break
         point = better
     return point

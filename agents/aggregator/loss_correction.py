@@ -12,6 +12,12 @@ from flexcore.problems.uncertainty import unit
 from tdflex.agents.aggregator.window import Window
 
 LEAST_KEPT = 0.9  # of each semi-axis; losses that would need more in reserve show as tracking error instead
+AIMING_ROUNDS, AIMED = 6, 2e-5  # each round gains a digit or so; this share of the offer's size is far below any meter
+CORNERS = 4  # tried on each face of a box, whose losses differ from corner to corner
+NARROW = 1e-3  # a period or axis under this share of the widest needs no reserve, and would only magnify rounding
+LIFTS = (0.1, 0.4)  # shares of the usual shift for which the hardest directions are sought: the best lies about there
+SHIFTS = np.linspace(0, 1, 21)  # shares of the usual shift that are compared
+SEARCH_STARTS, SEARCH_STEPS, SEARCH_STRIDE = 6, 40, 0.3  # enough to turn any direction round several times
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,8 @@ class Proposal:
     def setpoints(self, p0_mw: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
         """Set-points (T, devices) in MW, for a dispatch (T,) inside `region` and load errors (T, 3)."""
         z = self.coordinates(np.asarray(p0_mw, dtype=float)[None])[0]
-        return self.window.by_period(self.offer.disaggregate(self.offer.region.trajectory(z), zeta))
+        controls = self.window.by_period(self.offer.disaggregate(self.offer.region.trajectory(z), zeta))
+        return self.window.model.fleet.p_mw(controls)
 
     def coordinates(self, p0_mw: np.ndarray) -> np.ndarray:
         """For dispatches (S, T), the policy's z at which AC substation power meets each, with no load error.
@@ -60,12 +67,12 @@ class Proposal:
         """
         z, linear = np.array([self.region.locate(p0) for p0 in p0_mw]), self.offer.region
         moving, size = np.arange(len(z) if self.corrected else 0), np.abs(linear.extent()).max()
-        for _ in range(6):
+        for _ in range(AIMING_ROUNDS):
             if not len(moving):
                 break
             before = linear.trajectory(z[moving])
             z[moving] = [linear.nearest(target) for target in p0_mw[moving] - self._losses(z[moving])]
-            moving = moving[np.abs(linear.trajectory(z[moving]) - before).max(axis=1) > 2e-5 * size]
+            moving = moving[np.abs(linear.trajectory(z[moving]) - before).max(axis=1) > AIMED * size]
         return z
 
     def _losses(self, z: np.ndarray) -> np.ndarray:
@@ -85,15 +92,15 @@ class Proposal:
         if not region.rank:
             return 1.0, self._losses(np.zeros((1, T)))[0]
         E, rng, reach = region.E, np.random.default_rng(0), region.support(region.E)
-        jitter = 1e-6 * reach.max() * rng.normal(size=(4, T))  # picks different corners of a box's face
+        jitter = 1e-6 * reach.max() * rng.normal(size=(CORNERS, T))  # picks different corners of a box's face
         points = [np.vstack([region.extreme(np.vstack([jitter - row, jitter + row])), np.zeros(T)]) for row in E]
         losses = np.array([self._losses_in(t, z) for t, z in enumerate(points)])
         ends, centre = losses[:, :-1], losses[:, -1]
-        at_lowest, at_highest = ends[:, :4].max(axis=1) - centre, ends[:, 4:].min(axis=1) - centre
-        wide = reach > 1e-3 * reach.max()
-        per_reach, inverse = wide / np.where(wide, reach, 1), np.linalg.pinv(E, rcond=1e-3, hermitian=True)
+        at_lowest, at_highest = ends[:, :CORNERS].max(axis=1) - centre, ends[:, CORNERS:].min(axis=1) - centre
+        wide = reach > NARROW * reach.max()
+        per_reach, inverse = wide / np.where(wide, reach, 1), np.linalg.pinv(E, rcond=NARROW, hermitian=True)
         usual = wide * (at_lowest + at_highest) / 2
-        xi = np.vstack([_hardest(E, inverse, usual * per_reach**2, lift * usual, rng) for lift in (0.1, 0.4)])
+        xi = np.vstack([_hardest(E, inverse, usual * per_reach**2, lift * usual, rng) for lift in LIFTS])
         extra = self._losses(region.extreme(xi)) - centre
 
         def lost(shift: np.ndarray) -> float:
@@ -102,7 +109,7 @@ class Proposal:
             return float(max(along_periods.max(), across.max()))
 
         # Losses eat into the region on one side and extend it on the other, so moving it a little keeps more.
-        shift = min(np.outer(np.linspace(0, 1, 21), usual), key=lost)
+        shift = min(np.outer(SHIFTS, usual), key=lost)
         return float(np.clip(1 - lost(shift), LEAST_KEPT, 1)), centre + shift
 
 
@@ -110,9 +117,9 @@ def _hardest(
     E: np.ndarray, inverse: np.ndarray, curvature: np.ndarray, shift: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Directions of xi in which losses of curvature * (E xi)^2, less `shift`, push farthest into the ellipsoid."""
-    xi = unit(rng.normal(size=(6, len(E))))
-    for _ in range(40):
+    xi = unit(rng.normal(size=(SEARCH_STARTS, len(E))))
+    for _ in range(SEARCH_STEPS):
         p0 = xi @ E
         slope = (curvature * p0**2 - shift) @ inverse + 2 * (curvature * p0 * (xi @ inverse)) @ E
-        xi = unit(xi - 0.3 * unit(slope))
+        xi = unit(xi - SEARCH_STRIDE * unit(slope))
     return xi

@@ -1,39 +1,114 @@
-"""From a feeder's state to a certified offer that holds in AC."""
+"""From a feeder's state to a certified offer that holds in AC. `make_offer` is the whole path."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexcore.errors import EmptyRegionError, InputError, SolverError
+from flexcore.errors import EmptyRegionError, SolverError
 from flexcore.offers.offer import Offer
-from flexcore.solvers.anchors import cheap_response, find_anchors, with_anchors
 from flexcore.solvers.diagnosis import conflict, explain
 from flexcore.solvers.solve import Solver
 from tdflex.agents.aggregator.carryover import Carryover
+from tdflex.agents.aggregator.hull import add_anchors
 from tdflex.agents.aggregator.loss_correction import Proposal
-from tdflex.agents.aggregator.tightening import Tightening
-from tdflex.agents.aggregator.window import LOPSIDED, Period, Window
-from tdflex.agents.messages.schema import Prices, expect_shape
+from tdflex.agents.aggregator.period_model import Period
+from tdflex.agents.aggregator.probing import probe
+from tdflex.agents.aggregator.rules import OfferRules
+from tdflex.agents.aggregator.tightening import Margins, tighten
+from tdflex.agents.aggregator.window import LOPSIDED, Window
+from tdflex.agents.messages.schema import Prices
 from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.model.feeder_model import FeederModel
 
-LEVEL = LOPSIDED / 20  # share of the peak load by which a carried tilt may be out
+LEVEL = LOPSIDED / 20  # share of the peak load by which a carried tilt may be out: a small part of what it corrects
+REMEDY_SPARE = 0.02  # a remedy goes further by this share, since the problem that it mends will still be tightened
 
 
-@dataclass(frozen=True)
-class OfferRules:
-    """The scenario's `offer` keys, the window's length, and whether the policy is causal."""
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One window's offer. `known` are periods that are linearised already, by step; they are used up."""
 
-    horizon: int
-    shape: str = "ellipsoid"
-    policy: str = "affine"
-    solver: str = "auto"
-    tolerance_mw: float = 0.0
-    gap: float = 0.005
-    anchors: int = 16
-    ac_correction: bool = True
-    causal: bool = True
+    model: FeederModel
+    rules: OfferRules
+    step: int
+    states: np.ndarray
+    prices: Prices | None
+    remedies: bool  # whether an empty region's error says what would mend it, which takes many solves
+    solver: Solver
+    known: dict[int, Period]
+    watch: Stopwatch
+
+
+def make_offer(request: Request, carried: Carryover | None) -> tuple[Proposal, Carryover | None]:
+    """The offer, starting from what the last window `carried` over if anything, and what this one hands on."""
+    rules, watch, handed_on = request.rules, request.watch, None
+
+    with watch.on("linearising"):
+        window, margins = _linear_model(request, carried)
+    offer = _solve(request, window, margins)
+
+    with watch.on("AC correction"):
+        if rules.ac_correction:
+            margins = tighten(margins, probe(window, [offer]))
+            tilt_mw = window.levelling(offer)
+            if carried:
+                level = np.abs(tilt_mw - window.tilt_mw).max() <= LEVEL * request.model.peak_load_mw
+                settled = margins.held and level
+                window = window if settled else replace(window, tilt_mw=tilt_mw)
+            elif not (settled := margins.held and not tilt_mw.any()):
+                window, margins = _recentre(request, window, margins, offer)
+            corrected = not settled
+            while not settled:
+                offer = _solve(request, window, margins, after=offer)
+                margins = tighten(margins, probe(window, [offer]))
+                settled = margins.held
+            # Where nothing binds, the centre may be arbitrary, and mid-range serves the next window better.
+            if (margins.binding or tilt_mw.any()) if carried else corrected:
+                handed_on = Carryover.of(window, offer, margins.wanted, tilt_mw if carried else window.tilt_mw)
+
+        if rules.shape == "hull":
+            offer = add_anchors(offer, window, request.states, request.prices, rules, watch)
+        offer.certify(rules.causal)
+        proposal = Proposal(window, offer, rules.ac_correction)
+        _ = proposal.region  # what is published: its AC flows belong to this task
+    return proposal, handed_on
+
+
+def _linear_model(request: Request, carried: Carryover | None) -> tuple[Window, Margins]:
+    model, step, states, easing = request.model, request.step, request.states, request.rules.shape != "hull"
+    if carried:
+        window, margins_pu = carried.window(model, step, states, request.known)
+    else:
+        window = Window.of(model, step, states, request.rules.horizon, request.known)
+    request.known.clear()  # a large feeder's take much memory
+    margins = Margins.none(window, easing)
+    return window, Margins.carried(margins_pu, easing) if carried and margins_pu.shape == margins.pu.shape else margins
+
+
+def _solve(request: Request, window: Window, margins: Margins, after: Offer | None = None) -> Offer:
+    """Its time and iterations count on from those of the offer that it comes `after`."""
+    rules, bare = request.rules, window.problem(margins.pu)
+    with request.watch.on("solving offers"):
+        try:
+            offer = request.solver.solve(problem := bare.with_tolerance(rules.tolerance_mw))
+        except EmptyRegionError as error:
+            if not request.remedies:
+                raise EmptyRegionError(conflict(problem, error)) from None
+            delta, spare = request.model.errors.delta, REMEDY_SPARE * rules.ac_correction
+            raise EmptyRegionError(explain(bare, error, rules.causal, delta, rules.tolerance_mw, spare)) from None
+    if after is None:
+        return offer
+    spent = after.solve_seconds + offer.solve_seconds
+    return replace(offer, solve_seconds=spent, iterations=after.iterations + offer.iterations)
+
+
+def _recentre(request: Request, window: Window, margins: Margins, offer: Offer) -> tuple[Window, Margins]:
+    """Linearised at the offer's centre, with the tilt and the margins that it needs there."""
+    window = window.about(window.by_period(offer.policy.gamma))
+    window = replace(window, tilt_mw=window.levelling(offer))
+    there = replace(offer, problem=window.problem().with_tolerance(request.rules.tolerance_mw))
+    return window, tighten(Margins.none(window, margins.easing), probe(window, [there]))
 
 
 class Offering:
@@ -52,96 +127,13 @@ class Offering:
 
     def propose(self, step: int, states: np.ndarray, prices: Prices | None = None, remedies: bool = True) -> Proposal:
         """Raises EmptyRegionError with the limits that conflict and, on request, what would mend that."""
-        rules, carryover, found = self.rules, self.carryover, None
-        self.carryover = None  # a window without an offer hands nothing on
-        with self.watch.on("AC correction"):
-            if carryover is not None and carryover.overlaps(step):
-                with suppress(EmptyRegionError, SolverError):  # the last window's margins must not cost an offer
-                    found = self._warm(step, states, carryover)
-            window, offer = found or self._cold(step, states, remedies)
-            self._linearised = dict(enumerate(window.periods, step))
-            if rules.shape == "hull":
-                offer = self._hull(offer, window, states, prices)
-            offer.certify(rules.causal)
-            proposal = Proposal(window, offer, rules.ac_correction)
-            _ = proposal.region  # its AC flows belong to this task
+        request = Request(
+            self.model, self.rules, step, states, prices, remedies, self.solver, self._linearised, self.watch
+        )
+        carried, self.carryover, made = self.carryover, None, None  # a window without an offer hands nothing on
+        if carried and carried.overlaps(step):
+            with suppress(EmptyRegionError, SolverError):  # the last window's margins must not cost an offer
+                made = make_offer(replace(request, remedies=False), carried)
+        proposal, self.carryover = made or make_offer(request, None)
+        self._linearised = dict(enumerate(proposal.window.periods, step))
         return proposal
-
-    def _tightening(self, window: Window) -> Tightening:
-        return Tightening(window, self.rules.tolerance_mw, easing=self.rules.shape != "hull")
-
-    def _cold(self, step: int, states: np.ndarray, remedies: bool) -> tuple[Window, Offer]:
-        tightening = self._tightening(self.window(step, states))
-        self._linearised = {}  # a large feeder's take much memory
-        offer = self._solve(tightening, remedies)
-        if self.rules.ac_correction and (not tightening.holds([offer]) or tightening.window.levelling(offer).any()):
-            tightening = tightening.recentred(offer)
-            offer = self._settle(tightening, remedies, offer)
-            self.carryover = Carryover.of(tightening.window, offer, tightening.wanted, tightening.window.tilt_mw)
-        return tightening.window, offer
-
-    def _warm(self, step: int, states: np.ndarray, carryover: Carryover) -> tuple[Window, Offer]:
-        with self.watch.on("linearising"):
-            window, margins = carryover.window(self.model, step, states, self._linearised)
-        self._linearised, tightening = {}, self._tightening(window)
-        tightening.start_from(margins)
-        offer = self._solve(tightening, remedies=False)
-        tilt_mw = window.levelling(offer)
-        level = np.abs(tilt_mw - window.tilt_mw).max() <= LEVEL * self.model.peak_load_mw
-        if not (tightening.holds([offer]) and level):
-            tightening.window = replace(window, tilt_mw=tilt_mw)
-            offer = self._settle(tightening, False, offer)
-        if tightening.binding or tilt_mw.any():  # otherwise the centre may be arbitrary, and mid-range serves better
-            self.carryover = Carryover.of(window, offer, tightening.wanted, tilt_mw)
-        return tightening.window, offer
-
-    def _settle(self, tightening: Tightening, remedies: bool, offer: Offer) -> Offer:
-        while not tightening.holds([offer := self._solve(tightening, remedies, offer)]):
-            pass
-        return offer
-
-    def _solve(self, tightening: Tightening, remedies: bool, earlier: Offer | None = None) -> Offer:
-        with self.watch.on("solving offers"):
-            try:
-                offer = self.solver.solve(problem := tightening.problem())
-            except EmptyRegionError as error:
-                if not remedies:
-                    raise EmptyRegionError(conflict(problem, error)) from None
-                rules, bare = self.rules, tightening.window.problem(tightening.margins)
-                spare = 0.02 * rules.ac_correction
-                raise EmptyRegionError(
-                    explain(bare, error, rules.causal, self.model.delta, rules.tolerance_mw, spare)
-                ) from None
-        if earlier is None:
-            return offer
-        spent = earlier.solve_seconds + offer.solve_seconds
-        return replace(offer, solve_seconds=spent, iterations=earlier.iterations + offer.iterations)
-
-    def _hull(self, offer: Offer, window: Window, states: np.ndarray, prices: Prices | None) -> Offer:
-        if prices is None:
-            raise InputError("a hull offer needs the operator's indicative prices")
-        expect_shape(prices, "assumed_mw", (max(len(prices.price_per_mwh), window.T),))
-        expect_shape(prices, "price_per_mwh", prices.assumed_mw.shape)
-        outlook = prices.price_per_mwh[: window.T], prices.assumed_mw[: window.T]
-        usual = np.resize(0.0, offer.problem.N)
-        window.by_period(usual)[:] = self.model.uncoordinated(states, window.step, window.T)
-        untightened, anchors = Tightening(window, self.rules.tolerance_mw).problem(), list[Offer]()
-        with self.watch.on("finding anchors"):
-            for L in (cheap_response(untightened, outlook[0]), offer.policy.L):
-                if L is not None and not anchors:
-                    anchors = self._anchors(window, L, outlook, usual)
-        return with_anchors(replace(offer, problem=untightened), anchors)
-
-    def _anchors(
-        self, window: Window, L: np.ndarray, outlook: tuple[np.ndarray, np.ndarray], usual: np.ndarray
-    ) -> list[Offer]:
-        # Anchors lie far from the centre and get margins of their own, so that the ellipsoid stays as it is.
-        tightening = Tightening(window, self.rules.tolerance_mw)
-        while True:
-            anchors = find_anchors(tightening.problem(), L, *outlook, usual, self.rules.anchors)
-            with self.watch.on("AC correction"):
-                try:
-                    if not (anchors and self.rules.ac_correction) or tightening.holds(anchors):
-                        return anchors
-                except SolverError:  # the ellipsoid is still an offer without them
-                    return []

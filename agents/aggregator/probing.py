@@ -1,17 +1,45 @@
 """Searching an offer for the points at which each tight network row is worst in AC."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from flexcore.offers.offer import Offer
 from flexcore.problems.problem import RowBlock
 from flexcore.problems.uncertainty import unit
-from tdflex.agents.aggregator.window import Window, linearise
+from tdflex.agents.aggregator.period_model import linearise
+from tdflex.agents.aggregator.window import Window
 
 NEAR = 0.3  # a row whose slack is under this share of its swing is probed
 MAX_PROBES, MAX_REFINED = 48, 4  # in each period
 SCATTERED, MAX_CLIMBS = 12, 4  # for a shielded row: pairs of opposite trial points, and steps uphill from the best
 STRIDES = np.array([0, 0.06, 0.15, 0.3, 0.45, 0.7, 1])[:, None]  # shares of a step that are tried
 SETTLED_PU = 1e-6  # a gain that ends the climb
+LEAST_SWING_PU = 1e-3  # added to a row's swing, so that a still row counts as near only when it truly is
+SAME_POINT = 0.9995  # one probe serves every row that it takes to this share of its swing
+SAME_SLOPES = 0.9  # one new linearisation, which costs many flows, serves rows that are this much alike
+UNSOLVED_SHARE = 0.2  # of its swing, by which a row counts as broken where AC has no solution
+SHIELDED_BENDS = 4  # a row that the dispatch swings by less than this many bends has its worst case elsewhere
+DOUBTED_SHARE = 0.05  # of its swing: what probing at the linear model's worst case may miss of a row
+DOUBTED_BENDS = 2  # the same for a shielded row, in bends; and in last gains, what is left of a climb
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """For the lower and the upper limit of each network row (T, 2, m): its slack in the linear model, by how much AC's
+    worst case is worse, and its swing.
+    """
+
+    slack: np.ndarray
+    error: np.ndarray
+    swing: np.ndarray
+
+
+def probe(window: Window, offers: Sequence[Offer]) -> list[Findings]:
+    """What AC shows of each offer."""
+    measured = ([Probe(window, offer, block).measure() for block in offer.problem.blocks] for offer in offers)
+    return [Findings(*np.swapaxes(periods, 0, 1)) for periods in measured]
 
 
 class Probe:
@@ -24,16 +52,16 @@ class Probe:
         self.upper = np.append(-self.period.rows.lower, self.period.rows.upper)
 
     def measure(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's slack (2, m) in the linear model, by how much AC's worst case is worse, and its swing."""
+        """This period's part of the Findings."""
         offer = self.offer
         first = offer.problem.block_starts[self.block.period - 1]
         low, high = (end[first : first + len(self.block.Theta)] for end in offer.ranges)
         highest, swing = np.append(-low, high), np.tile(high - low, 2) / 2
         slack = self.upper - highest
         Y = self._coefficients(self.block.W, self.block.Theta)
-        tightness = slack / (swing + 1e-3)
+        tightness = slack / (swing + LEAST_SWING_PU)
         near = np.argsort(tightness, kind="stable")[: max(1, int((tightness < NEAR).sum()))]
-        rows, group = self._unalike(Y, near, 0.9995, MAX_PROBES)
+        rows, group = self._unalike(Y, near, SAME_POINT, MAX_PROBES)
         # Both ends of the widest voltage swing, and the offer's centre, show how far each row bends.
         widest = np.where(np.isfinite(slack), swing, -1)[: len(self.model.grid.nodes)].argmax()
         rows = np.append(rows, [widest, widest + len(low), widest])
@@ -45,24 +73,28 @@ class Probe:
         failed = np.isnan(ac).any(axis=1)
         ac[failed] = linear[failed]
         bend = np.ptp(ac - linear, axis=0)
-        ac[failed, rows[failed]] += np.maximum(slack[rows[failed]], 0) + 0.2 * swing[rows[failed]] + 1e-3
+        ac[failed, rows[failed]] += (
+            np.maximum(slack[rows[failed]], 0) + UNSOLVED_SHARE * swing[rows[failed]] + LEAST_SWING_PU
+        )
         error = (ac - linear)[linear.argmax(axis=0), np.arange(len(slack))]
         error = np.maximum(error, ac.max(axis=0) - highest)
         # The linear worst case is not quite AC's: a row that the policy shields from a load error is exposed to it
         # again far from the centre. So the tightest rows are probed once more, by the AC slopes at their first probe.
         # One that it shields from the dispatch is moved by its bend alone, in directions that have to be searched for.
-        shielded = (offer.region.support(Y[:, : offer.policy.P.shape[1]]) < 4 * bend) & offer.policy.P.any()
-        doubt = np.maximum(0.05 * swing + np.abs(error), 2 * bend * shielded)
+        shielded = (
+            offer.region.support(Y[:, : offer.policy.P.shape[1]]) < SHIELDED_BENDS * bend
+        ) & offer.policy.P.any()
+        doubt = np.maximum(DOUBTED_SHARE * swing + np.abs(error), DOUBTED_BENDS * bend * shielded)
         close = np.union1d(near, np.flatnonzero(shielded))
         close = close[(slack - error < doubt)[close]]
         close = close[np.argsort((slack - error)[close], kind="stable")] if swing.any() else close[:0]
-        leaders, leader = self._unalike(Y, close, 0.9, MAX_REFINED)
+        leaders, leader = self._unalike(Y, close, SAME_SLOPES, MAX_REFINED)
         for k, row in enumerate(leaders):
             if not failed[at := group[row]]:
                 slopes = self._slopes(p_mw[at], zeta[at])
-                again = self._unalike(slopes, close[leader[close] == k], 0.9995, MAX_PROBES // 4)
+                again = self._unalike(slopes, close[leader[close] == k], SAME_POINT, MAX_PROBES // 4)
                 error = np.fmax(error, np.fmax.reduce(self._run(*self._worst(slopes[again[0]]))[2]) - highest)
-                if shielded[row] and slack[row] - error[row] < 2 * bend[row]:
+                if shielded[row] and slack[row] - error[row] < DOUBTED_BENDS * bend[row]:
                     error = np.fmax(error, self._search(row, Y[row], slopes[row]) - highest)
         return slack.reshape(2, -1), error.reshape(2, -1), swing.reshape(2, -1)
 
@@ -77,7 +109,7 @@ class Probe:
         highest = np.fmax.reduce(values)
         gain = highest[row] - np.fmin.reduce(values[:, row])
         for _ in range(MAX_CLIMBS):
-            if not self.upper[row] - highest[row] < 2 * gain:  # or AC has no solution
+            if not self.upper[row] - highest[row] < DOUBTED_BENDS * gain:  # or AC has no solution
                 break
             best, before = np.nanargmax(values[:, row]), highest[row]
             ends = self._worst(self._slopes(p_mw[best], now[best])[[row]])

@@ -2,81 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy.sparse import diags_array
-from scipy.sparse.linalg import aslinearoperator
 
 from flexcore.devices.fleet_rows import FleetRows, NetworkPeriod
-from flexcore.errors import TdflexError
 from flexcore.offers.offer import Offer
 from flexcore.problems.problem import Problem
-from flexcore.problems.uncertainty import LOAD_CLASSES, unit
+from flexcore.problems.uncertainty import unit
+from tdflex.agents.aggregator.period_model import Period, linearise_near, row_names
 from tdflex.agents.model.feeder_model import FeederModel
-from tdflex.feeders.grid.network import Flows
 
 LOPSIDED = 0.003  # tracking error, as a share of the peak load, from which levelling is worth another solve
-
-
-@dataclass(frozen=True, eq=False)
-class Period:
-    """The rows are each node's voltage and, if loading is limited, each branch's real current, less `constant`.
-
-    A branch's real current may reach `capacity_pu`: what its limit leaves beside the reactive current.
-    """
-
-    rows: NetworkPeriod
-    constant: np.ndarray
-    loading_pu: np.ndarray
-    capacity_pu: np.ndarray
-    about_mw: np.ndarray
-
-    def values(self, flows: Flows) -> np.ndarray:
-        """The rows (S, m) in AC. Each is within its limits exactly when the voltage or the loading is."""
-        current = flows.current_pu[:, : len(self.capacity_pu)]
-        used = np.abs(current.real) + self.capacity_pu - _capacity(self.loading_pu, current)
-        return np.hstack([flows.v_pu, np.copysign(np.maximum(used, 0), current.real)]) - self.constant
-
-
-def linearise(
-    model: FeederModel, step: int, p_mw: np.ndarray, zeta: np.ndarray | None = None, magnitudes: bool = False
-) -> Period:
-    """One period's Taylor model at these set-points and this load error.
-
-    With `magnitudes`, a branch's row is the size of its current: exact nearby, but wrong once the flow turns round.
-    """
-    K, limits, currents = len(LOAD_CLASSES), model.limits(step), model.max_loading_percent is not None
-    zeta = np.zeros(K) if zeta is None else zeta
-    directions = (model.delta * np.diag(model.profiles.load[step]))[model.load_class]
-    point = model.load_scale(step, zeta), p_mw * model.injects
-    linear = model.grid.linearise(*point, directions, currents=currents, magnitudes=magnitudes)
-    W: Any = linear.per_mw
-    W = W * model.injects if isinstance(W, np.ndarray) else W @ aslinearoperator(diags_array(model.injects))
-    monitored = slice(None if currents else 0)
-    current, loading_pu = linear.at.current_pu[0, monitored], limits.loading_pu[monitored]
-    current = np.abs(current) if magnitudes else current
-    capacity_pu = np.maximum(_capacity(loading_pu, current), 0)
-    constant = np.append(linear.at.v_pu[0], current.real) - W @ p_mw - linear.per_direction @ zeta
-    lower, upper = np.append(limits.v_low_pu, -capacity_pu), np.append(limits.v_high_pu, capacity_pu)
-    D, B = linear.p0_per_mw * model.injects, linear.p0_per_direction
-    b = float(linear.at.p0_mw[0] - D @ p_mw - B @ zeta)
-    rows = NetworkPeriod(W, linear.per_direction, lower - constant, upper - constant, D, B, b)
-    return Period(rows, constant, loading_pu, capacity_pu, p_mw)
-
-
-def _linearise_near(model: FeederModel, step: int, p_mw: np.ndarray, magnitudes: bool = False) -> Period:
-    """At these set-points, or with the devices off where AC has no solution there."""
-    try:
-        return linearise(model, step, p_mw, None, magnitudes)
-    except TdflexError:
-        return linearise(model, step, 0 * p_mw, None, magnitudes)
-
-
-def _capacity(loading_pu: np.ndarray, current: np.ndarray) -> np.ndarray:
-    """Negative where the reactive current alone is too much."""
-    square = loading_pu**2 - current.imag**2
-    return np.sign(square) * np.sqrt(np.abs(square))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,24 +30,24 @@ class Window:
         cls, model: FeederModel, step: int, states: np.ndarray, horizon: int, known: Mapping[int, Period] | None = None
     ) -> "Window":
         """Linearised with each device in the middle of its range, where offers tend to be centred."""
-        middle = model.power_range(step, model.periods(step, horizon)).mean(axis=0)
+        middle = model.control_range(step, model.periods(step, horizon)).mean(axis=0)
         return cls.at(model, step, states, middle, known or {})
 
     @classmethod
     def at(
         cls, model: FeederModel, step: int, states: np.ndarray, p_mw: np.ndarray, known: Mapping[int, Period]
     ) -> "Window":
-        """Linearised at these set-points (T, devices). `known` gives, by step, periods that may be so already."""
+        """Linearised at these controls (T, controls). `known` gives, by step, periods that may be so already."""
         periods = tuple(
-            known[at] if at in known and np.array_equal(known[at].about_mw, p) else _linearise_near(model, at, p)
+            known[at] if at in known and np.array_equal(known[at].about_mw, p) else linearise_near(model, at, p)
             for at, p in enumerate(p_mw, step)
         )
         fleet = FleetRows.of(model.devices, states, model.weather(step, len(periods)))
         return cls(model, step, fleet, periods, np.zeros(len(periods)))
 
-    def about(self, p_mw: np.ndarray, magnitudes: bool = False) -> "Window":
-        """Linearised anew, at these set-points (T, devices)."""
-        periods = tuple(_linearise_near(self.model, step, p, magnitudes) for step, p in enumerate(p_mw, self.step))
+    def about(self, p_mw: np.ndarray) -> "Window":
+        """Linearised anew, at these controls (T, controls)."""
+        periods = tuple(linearise_near(self.model, step, p) for step, p in enumerate(p_mw, self.step))
         return replace(self, periods=periods, tilt_mw=np.zeros(self.T))
 
     def levelling(self, offer: Offer) -> np.ndarray:
@@ -143,18 +79,17 @@ class Window:
 
     def problem(self, margins: np.ndarray | None = None) -> Problem:
         """With each network row's lower and upper limit drawn in by `margins` (T, 2, m)."""
-        grid, rows = self.model.grid, [self.rows(t) for t in range(self.T)]
+        rows = [self.rows(t) for t in range(self.T)]
         if margins is not None:
             rows = [replace(r, lower=r.lower + m[0], upper=r.upper - m[1]) for r, m in zip(rows, margins, strict=True)]
-        names = [*(f"the voltage at {node}" for node in grid.nodes), *(f"the loading of {b}" for b in grid.branches)]
-        return self.fleet.problem(rows, names[: len(rows[0].lower)])
+        return self.fleet.problem(rows, row_names(self.model))
 
     def by_period(self, controls: np.ndarray) -> np.ndarray:
-        """Controls (..., N) as set-points (..., T, devices), without the substation's tolerance."""
-        count = len(self.model.devices)
+        """Controls (..., N) by period (..., T, controls), without the substation's tolerance."""
+        count = self.model.fleet.width
         return controls[..., : count * self.T].reshape(*controls.shape[:-1], count, self.T).swapaxes(-1, -2)
 
     def losses(self, t: int, p_mw: np.ndarray) -> np.ndarray:
-        """By how much AC substation power exceeds the linear model's, for set-points (S, devices) in period t."""
+        """By how much AC substation power exceeds the linear model's, for controls (S, controls) in period t."""
         rows = self.periods[t].rows
         return np.nan_to_num(self.model.flows(self.step + t, p_mw).p0_mw - p_mw @ rows.D - rows.b)

@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from flexcore.problems.uncertainty import LOAD_CLASSES, sample_ball
+from flexcore.problems.uncertainty import sample_ball
 from tdflex.agents.feeder.judging import judge
 from tdflex.agents.messages.schema import Inventory, LoadErrors, SetPoints, States, StepReport, expect_shape
 from tdflex.agents.messages.stopwatch import Stopwatch
@@ -39,7 +39,7 @@ class Feeder:
 
     def load_errors(self, step: int) -> LoadErrors:
         """The realized error, uniform in the ball, and then the sampled ones, every other one on its boundary."""
-        K, count, name = len(LOAD_CLASSES), self._samples - 1, self.model.name
+        K, count, name = self.model.errors.K, self._samples - 1, self.model.name
         realized = sample_ball(stream(self._seed, name, "realized", step), (1, K), False)
         sampled = sample_ball(stream(self._seed, name, "sampled", step), (count, K), np.arange(count)[:, None] % 2 == 0)
         return LoadErrors(step=step, zeta=np.vstack([realized, sampled]))
@@ -47,16 +47,20 @@ class Feeder:
     def apply(self, setpoints: SetPoints) -> StepReport:
         model, step, watch = self.model, setpoints.step, Stopwatch()
         expect_shape(setpoints, "p_mw", (self._samples, len(model.devices)))
+        if setpoints.q_mvar is not None:
+            expect_shape(setpoints, "q_mvar", setpoints.p_mw.shape)
         with watch.on("AC validation"):
             zeta = self.load_errors(step).zeta
-            load_scale = model.load_scale(step, zeta)
-            outcome = judge(model, step, self._states, setpoints.p_mw, load_scale, setpoints.dispatch_mw)
+            load_scale = model.errors.scale(step, zeta)
+            outcome = judge(
+                model, step, self._states, (setpoints.p_mw, setpoints.q_mvar), load_scale, setpoints.dispatch_mw
+            )
         self._states, flows = outcome.states[0].copy(), outcome.flows
         realized, v_pu = flows.converged[0], flows.v_pu[flows.converged]
         return StepReport(
             step=step,
             zeta=zeta[0],
-            load_levels=model.load_levels(step, zeta[0]),
+            load_levels=model.errors.load_levels(step, zeta[0]),
             p_mw=outcome.p_mw[0],
             states=self._states,
             realized_mw=flows.p0_mw[0] if realized else None,

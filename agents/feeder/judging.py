@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from tdflex.agents.feeder.plants import Response, Surroundings, respond
 from tdflex.agents.messages.schema import Tally
 from tdflex.agents.model.feeder_model import FeederModel, Limits
-from tdflex.feeders.grid.network import Flows
+from tdflex.feeders.grid.power_flows import Flows
 
-DEVICE_ROUNDING = 1e-6  # share of a device's rating, or of its state's band, that is put down to floating point
 NETWORK_ROUNDING_PU = 1e-9
 MAX_RETRIED = 10  # samples without a batched solution that the engine gets to try
 
@@ -21,6 +21,7 @@ class Outcome:
     model: FeederModel
     limits: Limits
     p_mw: np.ndarray  # (S, devices), after saturation
+    q_mvar: np.ndarray
     states: np.ndarray
     device_faults: np.ndarray  # (S, devices)
     flows: Flows
@@ -78,38 +79,22 @@ class Outcome:
         return [f"{text} ({self.faults[kind].sum()} of {len(self.p_mw)} samples)" for kind, text in found.items()]
 
 
-def advance(model: FeederModel, step: int, states: np.ndarray, wanted_mw: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The power that devices give for set-points (S, devices), their states after it, and which broke a limit."""
-    weather, states = model.weather(step, 1), np.array(np.broadcast_to(states, wanted_mw.shape))
-    p_mw, faults = np.empty_like(wanted_mw), np.zeros(wanted_mw.shape, dtype=bool)
-    for d, device in enumerate(model.devices):
-        p, dynamics = wanted_mw[:, d], device.dynamics(weather)
-        if dynamics and device.state_saturates:
-            ends = (np.array([[dynamics.low], [dynamics.high]]) - dynamics.advance(states[:, d], 0, 0)) / dynamics.gain
-            p = np.clip(p, *np.sort(ends, axis=0))
-        p_mw[:, d] = np.clip(p, *device.power_range(weather))
-        faults[:, d] = np.abs(p_mw[:, d] - wanted_mw[:, d]) > DEVICE_ROUNDING * device.p_max_kw / 1e3
-        if dynamics:
-            states[:, d] = state = dynamics.advance(states[:, d], p_mw[:, d], 0)
-            outside = np.maximum(dynamics.low - state, state - dynamics.high)
-            faults[:, d] |= outside > DEVICE_ROUNDING * (dynamics.high - dynamics.low)
-    return p_mw, states, faults
-
-
 def judge(
     model: FeederModel,
     step: int,
     states: np.ndarray,
-    wanted_mw: np.ndarray,
+    orders: tuple[np.ndarray, np.ndarray | None],
     load_scale: np.ndarray,
     dispatch_mw: np.ndarray | float,
 ) -> Outcome:
-    """Carry out set-points (S, devices) under loads (S, loads).
+    """Carry out `orders` of real and reactive power (S, devices) under loads (S, loads).
 
     All are solved in a batch. The first sample and the worst are solved again by the engine, whose result stands.
     """
-    p_mw, states, device_faults = advance(model, step, states, wanted_mw)
-    injection_mw, limits = p_mw * model.injects, model.limits(step)
+    wanted_mw, wanted_mvar = orders[0], np.zeros_like(orders[0]) if orders[1] is None else orders[1]
+    now = Surroundings(model.hours, model.profiles.pv_pu[step], model.profiles.outdoor_c[step])
+    done = respond(model.devices, Response(wanted_mw, wanted_mvar, np.broadcast_to(states, wanted_mw.shape)), now)
+    injection_mw, limits = model.fleet.injections(done.p_mw, done.q_mvar), model.limits(step)
     flows = model.grid.flows(load_scale, injection_mw)
     badness = [limits.v_low_pu - flows.v_pu, flows.v_pu - limits.v_high_pu, np.abs(flows.p0_mw - dispatch_mw)[:, None]]
     if model.max_loading_percent and limits.loading_pu.size:
@@ -120,10 +105,17 @@ def judge(
         exact = model.grid.engine_flow(load_scale[sample], injection_mw[sample])
         if exact.converged[0] and flows.converged[sample]:
             gaps.append(float(np.abs(exact.v_pu[0] - flows.v_pu[sample]).max()))
-        for name in ("converged", "v_pu", "current_pu", "p0_mw"):
-            getattr(flows, name)[sample] = getattr(exact, name)[0]
+        flows.put([sample], exact)
     return Outcome(
-        model, limits, p_mw, states, device_faults, flows, flows.p0_mw - dispatch_mw, max(gaps, default=None)
+        model,
+        limits,
+        done.p_mw,
+        done.q_mvar,
+        done.state,
+        np.asarray(done.outside),
+        flows,
+        flows.p0_mw - dispatch_mw,
+        max(gaps, default=None),
     )
 
 

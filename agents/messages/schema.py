@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, model_validator
 
-from flexcore.devices.base import KINDS
+from flexcore.devices.kinds import KINDS
 from flexcore.errors import TdflexError
 from flexcore.offers.regions import SHAPES, Hull, Region
 
@@ -152,6 +152,7 @@ class SetPoints(Message):
     """Aggregator to feeder: set-points (S, devices) for each load error, and the power that they should give."""
 
     p_mw: Matrix
+    q_mvar: Matrix | None = None  # to inject, where some device's reactive power is controlled
     dispatch_mw: float
     seconds: dict[str, float] = {}
 

@@ -1,16 +1,20 @@
 """What is known of one feeder: its grid, devices, forecasts and limits. Aggregator and feeder each hold a copy."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from flexcore.devices.base import Device, Weather
+from flexcore.devices.fleet import Fleet
 from flexcore.errors import InputError, TdflexError
 from flexcore.problems.uncertainty import LOAD_CLASSES, classify, unit
+from tdflex.agents.model.errors import ErrorModel
 from tdflex.feeders.files.complaints import listed
-from tdflex.feeders.grid.network import Connection, Flows, Grid, Network
+from tdflex.feeders.grid.engine import Connection
+from tdflex.feeders.grid.network import Network
+from tdflex.feeders.grid.power_flows import Flows, Grid
 from tdflex.feeders.series.profiles import Profiles
 
 NO_WORSE_PU = 1e-4  # room left at a node that is held no worse, which no device may be able to move
@@ -30,8 +34,6 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class FeederModel:
-    """A load of class k draws its stated power times `profiles.load[step, k]` times (1 + delta zeta_k)."""
-
     name: str
     network: Network
     grid: Grid
@@ -49,8 +51,12 @@ class FeederModel:
         return classify(self.network.load_mw)
 
     @cached_property
-    def injects(self) -> np.ndarray:
-        return np.array([device.injects for device in self.devices])
+    def errors(self) -> ErrorModel:
+        return ErrorModel(self.delta, self.profiles.load, self.load_class)
+
+    @cached_property
+    def fleet(self) -> Fleet:
+        return Fleet(self.devices)
 
     @property
     def initial_states(self) -> np.ndarray:
@@ -69,33 +75,18 @@ class FeederModel:
         span = slice(step, step + periods)
         return Weather(self.hours, self.profiles.pv_pu[span], self.profiles.outdoor_c[span])
 
-    def power_range(self, step: int, periods: int) -> np.ndarray:
-        """Each device's lowest and highest set-point (2, periods, devices)."""
-        weather = self.weather(step, periods)
-        return np.array([device.power_range(weather) for device in self.devices]).transpose(1, 2, 0)
-
-    def load_levels(self, step: int, zeta: np.ndarray) -> np.ndarray:
-        """The multiplier (..., K) of each class's stated power."""
-        return self.profiles.load[step] * (1 + self.delta * zeta)
-
-    def load_scale(self, step: int, zeta: np.ndarray) -> np.ndarray:
-        """The multiplier (..., loads) of each load's stated power."""
-        return self.load_levels(step, zeta)[..., self.load_class]
-
-    def flows(self, step: int, p_mw: np.ndarray, zeta: np.ndarray | None = None) -> Flows:
-        """AC flows for set-points (S, devices) and load errors (S, K), by default none."""
-        zeta = np.zeros((len(p_mw), len(LOAD_CLASSES))) if zeta is None else zeta
-        return self.grid.flows(self.load_scale(step, zeta), p_mw * self.injects)
+    def control_range(self, step: int, periods: int) -> np.ndarray:
+        """Each control's lowest and highest value (2, periods, controls)."""
+        return self.fleet.control_range(self.weather(step, periods))
 
     def uncoordinated(self, states: np.ndarray, step: int, periods: int) -> np.ndarray:
-        """Set-points (periods, devices) with PV at its maximum, storage idle and HVAC on a thermostat."""
-        weather, p_mw = self.weather(step, periods), np.zeros((periods, len(self.devices)))
-        for d, (device, state) in enumerate(zip(self.devices, states, strict=True)):
-            dynamics = device.dynamics(weather)
-            for t in range(periods):
-                p_mw[t, d] = device.uncoordinated_mw(state, weather, t)
-                state = dynamics.advance(state, p_mw[t, d], t) if dynamics else state
-        return p_mw
+        """The controls (periods, controls) when each device follows its own rule."""
+        return self.fleet.uncoordinated(states, self.weather(step, periods))
+
+    def flows(self, step: int, controls: np.ndarray, zeta: np.ndarray | None = None) -> Flows:
+        """AC flows for the fleet's controls (S, controls) and errors (S, K), by default none."""
+        zeta = np.zeros((len(controls), self.errors.K)) if zeta is None else zeta
+        return self.grid.flows(self.errors.scale(step, zeta), (self.fleet.to_injections @ controls.T).T)
 
     @cached_property
     def stated_limits(self) -> Limits:
@@ -115,7 +106,7 @@ class FeederModel:
     def _no_worse(self, step: int) -> Limits:
         """Widened to what each node and branch reaches under any load error while all devices are off."""
         zeta = np.vstack([np.zeros(3), _sphere(100 if self.delta else 0)])
-        flows, stated = self.flows(step, np.zeros((len(zeta), len(self.devices))), zeta), self.stated_limits
+        flows, stated = self.flows(step, np.zeros((len(zeta), self.fleet.width)), zeta), self.stated_limits
         if not flows.converged.all():
             raise TdflexError(f"feeder {self.name}: its power flow does not converge in step {step} with devices off")
 
@@ -132,7 +123,7 @@ class FeederModel:
     def idle_flows(self) -> Flows:
         """With all devices off, at the profile's extreme loads."""
         levels = self.profiles.load[np.unique([np.argmax(self.profiles.load @ way) for way in _sphere(40)])]
-        return self.grid.flows(levels[:, self.load_class], np.zeros((len(levels), len(self.devices))))
+        return self.grid.flows(levels[:, self.load_class], np.zeros((len(levels), self.fleet.to_injections.shape[0])))
 
     def check_idle(self) -> None:
         """Refuse a feeder that breaks its limits before any device acts, unless the scenario says what to do."""
@@ -157,7 +148,9 @@ class FeederModel:
 
 
 def connections(devices: Sequence[Device]) -> list[Connection]:
-    return [Connection(device.name, device.bus, device.phase, device.q_per_p) for device in devices]
+    """One for each of the fleet's injections."""
+    real = [Connection(device.name, device.bus, device.phase, device.q_per_p) for device in devices]
+    return [*real, *(replace(real[d], reactive=True) for d in Fleet(devices).reactive)]
 
 
 def _sphere(count: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy.stats import beta
 
 from flexcore.problems.uncertainty import sample_ball
 from tdflex.agents.aggregator.loss_correction import Proposal
+from tdflex.agents.aggregator.window import Window
 from tdflex.agents.feeder.judging import Outcome, judge
 from tdflex.agents.messages.schema import Tally
 
@@ -40,11 +41,12 @@ def validate(
     for first in range(0, count, size):
         batch = slice(first, first + size)
         errors, own = _load_errors(proposal, beyond * zeta[batch], rng if independent else None, beyond)
-        for t, outcome in enumerate(_carry_out(proposal, states, z[batch], p0_mw[batch], errors, own)):
+        controls = window.by_period(proposal.offer.policy.setpoints(z[batch], errors.reshape(len(errors), -1)))
+        for t, outcome in enumerate(_carry_out(window, states, controls, p0_mw[batch], own)):
             extremes += outcome.tally
             for name, marked in outcome.faults.items():
                 faults[name][batch] |= marked
-            model_error = np.fmax(model_error, _model_error(proposal, t, outcome, errors[:, t]))
+            model_error = np.fmax(model_error, _model_error(window, t, outcome, controls[:, t], errors[:, t]))
             sample, node = np.unravel_index(outcome.voltage_excess.argmax(), outcome.voltage_excess.shape)
             if outcome.voltage_excess[sample, node] > worst["excess_pu"]:
                 worst = {
@@ -108,22 +110,22 @@ def _load_errors(
 
 
 def _carry_out(
-    proposal: Proposal, states: np.ndarray, z: np.ndarray, p0_mw: np.ndarray, zeta: np.ndarray, own: np.ndarray
+    window: Window, states: np.ndarray, controls: np.ndarray, p0_mw: np.ndarray, own: np.ndarray
 ) -> Iterator[Outcome]:
-    window, model = proposal.window, proposal.window.model
-    p_mw = window.by_period(proposal.offer.policy.setpoints(z, zeta.reshape(len(z), -1)))
+    model, fleet = window.model, window.model.fleet
     for t, step in enumerate(range(window.step, window.step + window.T)):
         load_scale = model.profiles.load[step][model.load_class] * (1 + model.delta * own[:, t])
-        yield (outcome := judge(model, step, states, p_mw[:, t], load_scale, p0_mw[:, t]))
+        orders = fleet.p_mw(controls[:, t]), fleet.q_mvar(controls[:, t])
+        yield (outcome := judge(model, step, states, orders, load_scale, p0_mw[:, t]))
         states = outcome.states
 
 
-def _model_error(proposal: Proposal, t: int, outcome: Outcome, zeta: np.ndarray) -> list[float]:
+def _model_error(window: Window, t: int, outcome: Outcome, controls: np.ndarray, zeta: np.ndarray) -> list[float]:
     """How far the linear model is from AC, in voltage and in substation power."""
-    period, flows = proposal.window.periods[t], outcome.flows
-    rows = proposal.window.rows(t)
-    v_pu = ((rows.W @ outcome.p_mw.T).T + zeta @ rows.Theta.T + period.constant)[:, : flows.v_pu.shape[1]]
-    p0_mw = outcome.p_mw @ rows.D + zeta @ rows.B + rows.b
+    period, flows = window.periods[t], outcome.flows
+    rows = window.rows(t)
+    v_pu = ((rows.W @ controls.T).T + zeta @ rows.Theta.T + period.constant)[:, : flows.v_pu.shape[1]]
+    p0_mw = controls @ rows.D + zeta @ rows.B + rows.b
     return [np.abs(gap[flows.converged]).max(initial=0) for gap in (v_pu - flows.v_pu, p0_mw - flows.p0_mw)]
 
 

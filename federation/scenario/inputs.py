@@ -12,7 +12,7 @@ import numpy as np
 from flexcore.devices.base import Device
 from flexcore.errors import InputError
 from flexcore.solvers.solve import check_quadratic_size
-from tdflex.agents.aggregator.offer_steps import OfferRules
+from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.aggregator.window import Window
 from tdflex.agents.feeder.agent import Feeder, stream
 from tdflex.agents.model.feeder_model import FeederModel, connections

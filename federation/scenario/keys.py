@@ -23,7 +23,8 @@ from pydantic import (
     model_validator,
 )
 
-from flexcore.devices.base import KINDS, Device
+from flexcore.devices.base import Device
+from flexcore.devices.kinds import KINDS
 from tdflex.feeders.files.complaints import quoted, suggestion
 from tdflex.feeders.files.dates import ANY_DAY, parse_time
 from tdflex.feeders.fleet.device_table import MAX_DEVICES

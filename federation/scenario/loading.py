@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from flexcore.devices.base import KINDS
+from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
 from tdflex.federation.scenario.keys import Feeder, FleetCounts, Scenario
 from tdflex.federation.scenario.plain_yaml import NULLS, Document, Key, parse_yaml

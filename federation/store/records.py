@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from pydantic import Field
 
-from flexcore.devices.base import KINDS
+from flexcore.devices.kinds import KINDS
 from tdflex.agents.messages.schema import Dispatch, Inventory, OfferLog, OfferMessage, Record, StepReport, SystemPeriod
 from tdflex.federation.store.whole_writes import append_whole, write_whole
 

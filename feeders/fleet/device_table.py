@@ -5,7 +5,8 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from flexcore.devices.base import KINDS, Device
+from flexcore.devices.base import Device
+from flexcore.devices.kinds import KINDS
 from tdflex.feeders.files.complaints import causes, explain, quoted, refuse
 from tdflex.feeders.files.numerals import Numerals
 from tdflex.feeders.files.tables import Row, Table, read_table
@@ -13,19 +14,24 @@ from tdflex.feeders.files.workbook import Cell
 
 MAX_DEVICES = 10_000
 
-_FIELDS = {name: field for kind in KINDS.values() for name, field in kind.model_fields.items()}
-_NUMERIC = tuple(name for name, field in _FIELDS.items() if field.annotation is float)
 _REQUIRED = tuple(name for name, field in Device.model_fields.items() if field.is_required())
 _ALIASES = {"name": ("device", "device name", "id"), "kind": ("type",), "phase": ("phases",), "power_factor": ("pf",)}
 
 
+def _keys() -> dict[str, bool]:
+    """Every kind's keys, and whether each is a number."""
+    fields = (item for kind in KINDS.values() for item in kind.model_fields.items())
+    return {name: field.annotation in (float, float | None) for name, field in fields}
+
+
 def read_devices(path: str | Path, sound: list[Device] | None = None) -> tuple[Device, ...]:
     """Empty cells take their defaults. Every problem is raised at once, and `sound` gets the rows that have none."""
-    table = read_table(path, {name: _ALIASES.get(name, ()) for name in _FIELDS}, MAX_DEVICES)
+    table = read_table(path, {name: _ALIASES.get(name, ()) for name in _keys()}, MAX_DEVICES)
     problems = list(table.problems)
     if absent := [name for name in _REQUIRED if name not in table.headers]:
         refuse([*problems, f"{table.source}: no column for {', '.join(absent)}; every device needs one"])
-    numerals = Numerals(table, _NUMERIC)
+    numeric = [name for name, is_number in _keys().items() if is_number]
+    numerals = Numerals(table, numeric)
     devices = [] if sound is None else sound
     first_lines: dict[str, int] = {}
     for row in table.rows:
@@ -37,18 +43,18 @@ def read_devices(path: str | Path, sound: list[Device] | None = None) -> tuple[D
             )
         if re.match(r"#\D", str(next(iter(row.cells.values())))):
             problems.append(f"{table.place(row.line)}: could be a device or a comment; remove the # or the line")
-        elif device := _device(table, row, numerals, problems):
+        elif device := _device(table, row, numerals, numeric, problems):
             devices.append(device)
     refuse(problems)
     return tuple(devices)
 
 
-def _device(table: Table, row: Row, numerals: Numerals, problems: list[str]) -> Device | None:
+def _device(table: Table, row: Row, numerals: Numerals, numeric: list[str], problems: list[str]) -> Device | None:
     given: dict[str, object] = {}
     faults: dict[str, str] = {}
     for column, cell in row.cells.items():
         try:
-            if (value := _value(column, cell, numerals)) is not None:
+            if (value := _value(column, cell, numerals, numeric)) is not None:
                 given[column] = value
         except ValueError as error:
             faults[column] = str(error)
@@ -67,8 +73,8 @@ def _device(table: Table, row: Row, numerals: Numerals, problems: list[str]) -> 
     return device
 
 
-def _value(column: str, cell: Cell, numerals: Numerals) -> str | float | None:
-    if column in _NUMERIC:
+def _value(column: str, cell: Cell, numerals: Numerals, numeric: list[str]) -> str | float | None:
+    if column in numeric:
         suffix = column.rpartition("_")[2]
         return numerals.read(cell, suffix if suffix in ("kw", "kwh", "c") else "%")
     if not isinstance(cell, str | int | float):

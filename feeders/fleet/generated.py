@@ -5,9 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from flexcore.devices.base import KINDS, Device
+from flexcore.devices.base import Device
+from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
-from tdflex.feeders.grid.network import Connection, Network, Site
+from tdflex.feeders.grid.engine import Connection
+from tdflex.feeders.grid.network import Network, Site
 
 MAX_SWING_PU = 0.05
 _COMFORT_C = (20.0, 26.0)

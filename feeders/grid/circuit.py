@@ -6,12 +6,13 @@ voltages, or their symmetrical components where the engine works in those.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from tdflex.feeders.grid.controls import Control
 from tdflex.feeders.grid.load_laws import CONSTANT_POWER, Law
 
 GROUND = -1
@@ -60,7 +61,7 @@ class Bus:
 
 @dataclass(frozen=True)
 class Port:
-    """Power drawn between two conductors: `s_mva` at `rated_pu`, times the scale of load number `owner`."""
+    """Power drawn between two conductors: `s_mva` at `rated_pu`, times entry `owner` of the scale."""
 
     pair: Pair
     s_mva: complex
@@ -73,7 +74,7 @@ class Port:
 
 @dataclass(frozen=True)
 class Sources:
-    """Substation power is Re(voltage @ x . conj(current @ x + offset)), plus what the ports on `feeds` draw."""
+    """Substation power is voltage @ x . conj(current @ x + offset), plus what the ports on `feeds` draw."""
 
     voltage: sparse.csr_array
     current: sparse.csr_array
@@ -92,7 +93,13 @@ class Branches:
 
 @dataclass(frozen=True)
 class Circuit:
-    """The state x solves `admittance @ x = drive + from_currents @ (currents into the conductors)`."""
+    """The state x solves `admittance @ x = drive + from_currents @ (currents into the conductors)`.
+
+    A *scale* has a multiplier for each load, then for each of the network's own generators, and last for the sources'
+    voltage, which multiplies `drive`, but for its `fixed_drive` part, and the sources' `offset`. A complex multiplier
+    has its real part for real power and its imaginary part for reactive power. In the rows of `held` states, a
+    source's voltage takes the place of the current balance.
+    """
 
     admittance: sparse.csc_array
     drive: np.ndarray
@@ -103,6 +110,14 @@ class Circuit:
     n_loads: int
     sources: Sources
     branches: Branches
+    n_generators: int = 0
+    controls: tuple[Control, ...] = ()
+    held: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    fixed_drive: np.ndarray | float = 0.0
+
+    @property
+    def scale_size(self) -> int:
+        return self.n_loads + self.n_generators + 1
 
     def across(self, pairs: Sequence[Pair]) -> sparse.csr_array:
         """The map from the state to the voltage across each pair."""

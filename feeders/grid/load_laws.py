@@ -36,23 +36,33 @@ class Laws:
     def __init__(self, laws: Sequence[Law]) -> None:
         self._table = np.array(laws, dtype=float).reshape(len(laws), len(Law._fields)).T
 
-    def share(self, r: np.ndarray) -> np.ndarray:
-        """The share at voltages `r` (ports, S). Analytic within each band, so that `r` may be complex."""
+    def share(self, r: np.ndarray, band_at: np.ndarray | None = None) -> np.ndarray:
+        """The share at voltages `r` (ports, S). Analytic within each band, so that `r` may be complex.
+
+        `band_at` gives other voltages to choose the bands by.
+        """
+        at = r.real if band_at is None else band_at
         z, i, p, exponent, v_low, v_min, v_max, *_, v_cut = self._table[:, :, None]
         share = (z * r + i) * r + (p * r**exponent if exponent.any() else p)
-        outside = np.nonzero((r.real <= v_min) | (r.real > v_max))
+        outside = np.nonzero((at <= v_min) | (at > v_max))
         if outside[0].size:
-            share[outside] = self._outside(r[outside], outside[0])
+            share[outside] = self._outside(r[outside], at[outside], outside[0])
         if v_cut.any():
             share *= np.where((v_cut > 0) & (r.real > v_low), 0.5 * (1 + np.tanh(500 * (r - v_cut))), 1.0)
         return share
+
+    def jumps(self) -> bool:
+        """Whether some law is discontinuous at an end of its band."""
+        edges = self._table[5:7].T
+        edges = np.where((edges > 0) & np.isfinite(edges), edges, 1.0)
+        return bool((np.abs(self.share(edges + 1e-9) - self.share(edges - 1e-9)) > 1e-4).any())
 
     def slope(self, r: np.ndarray) -> np.ndarray:
         """The derivative of `share`. A complex step, unlike a difference, cannot straddle two bands."""
         return self.share(r + 1e-30j).imag * 1e30
 
-    def _outside(self, r: np.ndarray, ports: np.ndarray) -> np.ndarray:
+    def _outside(self, r: np.ndarray, at: np.ndarray, ports: np.ndarray) -> np.ndarray:
         v_low, v_min, _, y_low, y_min, y_max = self._table[4:10, ports]
         along = (r - v_low) / np.maximum(v_min - v_low, 1e-12)
         sagging = y_low * v_low + along * (y_min * v_min - y_low * v_low)
-        return r * np.where(r.real <= v_low, r, np.where(r.real <= v_min, sagging, y_max * r))
+        return r * np.where(at <= v_low, r, np.where(at <= v_min, sagging, y_max * r))

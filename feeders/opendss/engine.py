@@ -8,7 +8,7 @@ import dss
 import numpy as np
 
 from tdflex.feeders.grid.circuit import DELTA, GROUND
-from tdflex.feeders.grid.network import Hookup
+from tdflex.feeders.grid.engine import Hookup, Point, Solution
 from tdflex.feeders.opendss.base_flow import TOLERANCES, constant_power, held, legs
 from tdflex.feeders.opendss.elements import Load
 from tdflex.feeders.opendss.script import Command
@@ -54,24 +54,26 @@ class OpenDssEngine:
         position = {name.lower(): k for k, name in enumerate(self._session.circuit.YNodeOrder)}
         self._order = np.array([position[name] for name in prepared.conductors])
 
-    def solve(self, load_scale: np.ndarray, injection_mw: np.ndarray) -> tuple[np.ndarray, float] | None:
-        self._set(self._powers(load_scale, injection_mw))
+    def solve(self, point: Point) -> Solution | None:
+        self._set(self._powers(point.scale[:-1].real, point.injection_mw))
         if not any(self._converges(tolerance) for tolerance in TOLERANCES):
             return None
-        circuit, p0_kw = self._session.circuit, 0.0
+        circuit, s0_kva = self._session.circuit, 0j
         for name in self._prepared.sources:
             circuit.SetActiveElement(name)
-            p0_kw -= as_complex(circuit.ActiveCktElement.Powers).real.sum()
-        return self._session.voltages()[self._order] / self._prepared.base_volts, p0_kw / 1e3
+            s0_kva -= as_complex(circuit.ActiveCktElement.Powers).sum()
+        return Solution(
+            self._session.voltages()[self._order] / self._prepared.base_volts, s0_kva / 1e3, point.positions
+        )
 
-    def export(self, load_scale: np.ndarray, injection_mw: np.ndarray, path: Path) -> None:
-        solved = self.solve(load_scale, injection_mw) is not None
+    def export(self, point: Point, path: Path) -> None:
+        solved = self.solve(point) is not None
         lines = [
             "! A tdflex snapshot: the feeder, its base flow, and then one step's loads and devices with controls off.",
             "Clear",
             *self._feeder,
         ]
-        for name, kva in self._powers(load_scale, injection_mw).items():
+        for name, kva in self._powers(point.scale[:-1].real, point.injection_mw).items():
             kw = kva.real or (1e-9 if name in self._prepared.in_matrix else 0.0)
             lines.append(f"Edit {name} kw={kw!r} kvar={kva.imag!r}")
         if solved and (near := [load.name for load in self._prepared.loads if self._near_jump(load)]):
@@ -95,7 +97,7 @@ class OpenDssEngine:
                 definition = constant_power(self._loads[-1], terminal, kv, 0j)
                 self._session.run(f"{definition} ! {' '.join(connection.name.split())}")
                 devices.append(number)
-                kva_per_mw.append(-1e3 * complex(1, connection.q_per_p) / len(shared))
+                kva_per_mw.append(-1e3 * connection.s_mva / len(shared))
         self._devices, self._kva_per_mw = np.array(devices, dtype=int), np.array(kva_per_mw, dtype=complex)
 
     def _powers(self, load_scale: np.ndarray, injection_mw: np.ndarray) -> dict[str, complex]:

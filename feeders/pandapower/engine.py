@@ -11,7 +11,7 @@ import pandas as pd
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE, VA, VM
 
 from tdflex.feeders.grid.circuit import DELTA, WYE
-from tdflex.feeders.grid.network import Hookup
+from tdflex.feeders.grid.engine import Hookup, Point, Solution
 from tdflex.feeders.pandapower.opening import quiet
 
 LOAD_TABLES = ("load", "asymmetric_load")
@@ -80,7 +80,7 @@ class PandapowerEngine:
         self._prepared = prepared
         self._net = net = copy.deepcopy(prepared.net)
         self._scaling = {table: net[table].scaling.loc[rows].to_numpy() for table, rows in prepared.loads.items()}
-        self._q_per_p = np.array([connection.q_per_p for connection, _ in hookups])[:, None]
+        self._s_mva = np.array([connection.s_mva for connection, _ in hookups])[:, None]
         self._shares = np.zeros((len(hookups), 3)) if prepared.unbalanced else np.ones((len(hookups), 1))
         kinds = ["wye"] * len(hookups)
         for number, (connection, bus) in enumerate(hookups if prepared.unbalanced else ()):
@@ -89,9 +89,9 @@ class PandapowerEngine:
             self._shares[number, [order.index(leg) for leg in legs]] = 1 / len(legs)
         self._devices = _add_generators(net, prepared.unbalanced, hookups, kinds) if hookups else []
 
-    def solve(self, load_scale: np.ndarray, injection_mw: np.ndarray) -> tuple[np.ndarray, float] | None:
+    def solve(self, point: Point) -> Solution | None:
         net, prepared = self._net, self._prepared
-        self._apply(load_scale, injection_mw)
+        self._apply(point.scale.real, point.injection_mw)
         try:
             with quiet():
                 if prepared.unbalanced:
@@ -103,12 +103,13 @@ class PandapowerEngine:
         live = [case["bus"][: count_live(case)].real for case in solved_cases(net, prepared.unbalanced)]
         state = np.concatenate([bus[:, VM] * np.exp(1j * np.deg2rad(bus[:, VA])) for bus in live])
         if not prepared.unbalanced:
-            return state, float(net.res_ext_grid.p_mw.to_numpy().sum())
+            return Solution(state, complex(net.res_ext_grid.p_mw.to_numpy().sum()), point.positions)
         misread_mw = prepared.misread_g0_mw @ live[0][:, VM] ** 2
-        return state, float(net.res_ext_grid_3ph[PHASE_P].to_numpy().sum() - misread_mw + self._drawn_at_sources_mw())
+        p0_mw = net.res_ext_grid_3ph[PHASE_P].to_numpy().sum() - misread_mw + self._drawn_at_sources_mw()
+        return Solution(state, complex(p0_mw), point.positions)
 
-    def export(self, load_scale: np.ndarray, injection_mw: np.ndarray, path: Path) -> None:
-        self.solve(load_scale, injection_mw)  # settles the ZIP loads
+    def export(self, point: Point, path: Path) -> None:
+        self.solve(point)  # settles the ZIP loads
         snapshot = copy.deepcopy(self._net)
         with quiet():
             if self._prepared.unbalanced:
@@ -125,8 +126,8 @@ class PandapowerEngine:
         if self._devices:
             unbalanced = self._prepared.unbalanced
             table, columns = ("asymmetric_sgen", PHASE_P + PHASE_Q) if unbalanced else ("sgen", ["p_mw", "q_mvar"])
-            p_mw = self._shares * injection_mw[:, None]
-            self._net[table].loc[self._devices, columns] = np.hstack([p_mw, p_mw * self._q_per_p])
+            s_mva = self._shares * injection_mw[:, None] * self._s_mva
+            self._net[table].loc[self._devices, columns] = np.hstack([s_mva.real, s_mva.imag])
 
     def _drawn_at_sources_mw(self) -> float:
         """runpp_3ph leaves whatever is connected to a source's own bus out of that source's power."""

@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from flexcore.devices.base import KINDS
+from flexcore.devices.fleet import Fleet
+from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
 from flexcore.problems.uncertainty import classify
 from tdflex.agents.model.feeder_model import connections
@@ -29,7 +28,7 @@ def write_snapshot(path: Path, step: int, feeder: str | None, out: Path) -> dict
         raise InputError(f"{out}: is the feeder's own network; choose another file")
     devices = [KINDS[device["kind"]].model_validate(device) for device in inventory.devices]
     report = folder.record(step).feeders[keys.name].report
-    injection_mw = report.p_mw * np.array([device.injects for device in devices])
+    injection_mw = Fleet(devices).injections(report.p_mw[None], None)[0]
     out.parent.mkdir(parents=True, exist_ok=True)
     network.connect(connections(devices)).export(report.load_levels[classify(network.load_mw)], injection_mw, out)
     return {

@@ -71,7 +71,7 @@ def test_a_carried_tilt_that_the_offer_does_not_need_is_dropped(study):
 def test_a_period_is_linearised_again_only_if_its_centre_has_moved(study):
     offering = offering_of(study, TIGHT)
     last = propose(offering, 0)[0].window
-    carryover, (low, high) = offering.carryover, offering.model.power_range(0, 4)
+    carryover, (low, high) = offering.carryover, offering.model.control_range(0, 4)
     centre = (carryover.about_mw - low) / np.where(high > low, high - low, 1) + np.array([[0], [0.04], [0.06], [0]])
     window, _ = replace(carryover, centre=centre).window(
         last.model, 1, last.model.initial_states, dict(enumerate(last.periods))
@@ -93,7 +93,7 @@ def test_where_no_limit_binds_windows_stay_at_mid_range_and_share_their_periods(
     offering = offering_of(study, [*TIGHT, "feeders.0.voltage_limits_pu=[0.9, 1.1]", "offer.shape=box"])
     first, second = (propose(offering, step)[0].window for step in (0, 1))
     assert offering.carryover is None and second.periods[:3] == first.periods[1:]
-    middle = offering.model.power_range(1, 4).mean(axis=0)
+    middle = offering.model.control_range(1, 4).mean(axis=0)
     assert np.array_equal([period.about_mw for period in second.periods], middle)
 
 

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flexcore.devices.base import KINDS, Storage
+from flexcore.devices.kinds import KINDS
+from flexcore.devices.storage import Storage
 from flexcore.errors import InputError
 from tdflex.federation.scenario import keys as schema
 from tdflex.federation.scenario.keys import FleetCounts, Time

@@ -7,7 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flexcore.devices.base import HVAC, PV, Storage
+from flexcore.devices.hvac import HVAC
+from flexcore.devices.pv import PV
+from flexcore.devices.storage import Storage
 from flexcore.errors import InputError
 from tdflex.feeders.files.text import read_bytes
 from tdflex.feeders.fleet.device_table import MAX_DEVICES, read_devices

@@ -9,7 +9,8 @@ from flexcore.devices.base import Weather
 from flexcore.errors import InputError
 from tdflex.feeders.engines import read_network
 from tdflex.feeders.fleet.generated import generate_fleet
-from tdflex.feeders.grid.network import Connection, Site
+from tdflex.feeders.grid.engine import Connection
+from tdflex.feeders.grid.network import Site
 
 SITES = [Site(str(i), "abc"[i % 3], 0.01 * (i + 1)) for i in range(40)]
 SUMMER_C = np.array([22.0, 34.0])

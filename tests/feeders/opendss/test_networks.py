@@ -11,7 +11,7 @@ import pytest
 
 from flexcore.errors import InputError
 from tdflex.feeders.engines import read_network
-from tdflex.feeders.grid.network import Connection
+from tdflex.feeders.grid.engine import Connection
 from tests.feeders.grid.slopes import assert_slopes_match_the_engine
 
 dss = pytest.importorskip("dss")

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from flexcore.errors import InputError, TdflexError
 from tdflex.feeders.engines import read_network
-from tdflex.feeders.grid.network import Connection
+from tdflex.feeders.grid.engine import Connection
 from tdflex.feeders.pandapower.opening import quiet, read_pandapower
 from tests.feeders.grid.slopes import assert_slopes_match_the_engine
 
@@ -153,7 +153,7 @@ def test_large_sensitivities_are_an_operator_with_the_same_entries(monkeypatch):
     network, grid = crowded_grid("unbalanced")
     point = np.ones(network.load_mw.size), np.zeros(6), np.ones((network.load_mw.size, 1))
     dense = grid.linearise(*point).per_mw
-    monkeypatch.setattr("tdflex.feeders.grid.network.DENSE_ENTRIES", 0)
+    monkeypatch.setattr("tdflex.feeders.grid.sensitivities.DENSE_ENTRIES", 0)
     operator = grid.linearise(*point).per_mw
     assert isinstance(operator, LinearOperator)
     assert operator @ np.eye(6) == pytest.approx(dense, abs=1e-10)

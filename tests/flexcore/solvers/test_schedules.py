@@ -5,8 +5,11 @@ import pytest
 from scipy.optimize import linprog
 
 from benchmarks.synthetic import arrays_of
-from flexcore.devices.base import HVAC, PV, Storage, Weather
+from flexcore.devices.base import Weather
 from flexcore.devices.fleet_rows import FleetRows, NetworkPeriod
+from flexcore.devices.hvac import HVAC
+from flexcore.devices.pv import PV
+from flexcore.devices.storage import Storage
 from flexcore.errors import EmptyRegionError
 from flexcore.matfiles import make_problem
 from flexcore.solvers.schedules import Schedules, least_harm, true_outline

@@ -1,0 +1,97 @@
+"""How controls move while a batch of flows is solved: as the real ones do, or as ideal regulators would."""
+
+from typing import Protocol
+
+import numpy as np
+
+from tdflex.feeders.grid.control_bank import ControlBank
+
+READABLE_PU = 1e-7  # a flow that moves by less has settled enough for a real control to read it
+MAX_ROUNDS = 80  # of real moves: more than every tap in turn needs, so controls that go on are hunting
+ROUGH_PU = 3e-3  # a flow that moves by less is near enough for an ideal regulator to steer by
+TWINS = 1e-4  # regulators whose effects differ by a smaller share act as one, as parallel transformers do
+
+
+class Steering(Protocol):
+    def __call__(self, near: np.ndarray, positions: np.ndarray, step: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """The next positions of these `samples` of the batch, whose voltages last moved by `step`."""
+
+
+class Acting:
+    """Whole taps and steps, within dead bands and in the order of the delays. It serves one batch of `count`."""
+
+    def __init__(self, bank: ControlBank, count: int) -> None:
+        self._bank, self._rounds = bank, np.zeros(count, dtype=int)
+
+    @property
+    def hunting(self) -> np.ndarray:
+        return self._rounds >= MAX_ROUNDS
+
+    def __call__(self, near: np.ndarray, positions: np.ndarray, step: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        if not (ready := (step < READABLE_PU) & (self._rounds[samples] < MAX_ROUNDS)).any():
+            return positions
+        moves = np.zeros_like(positions)
+        moves[:, ready] = self._moves(self._bank.readings(near[:, ready], positions[:, ready]), positions[:, ready])
+        self._rounds[samples] += moves.any(axis=0)
+        return positions + moves
+
+    def _moves(self, readings: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        bank, moves, delays = self._bank, np.zeros_like(positions), np.empty_like(positions)
+        for reading, (k, regulator) in zip(readings, bank.regulators.items(), strict=False):
+            lacking = (regulator.target - reading) / regulator.per_tap
+            if not regulator.stepless:
+                whole = np.round(lacking)
+                taps = np.floor(regulator.eagerness * np.abs(whole) + 1e-9)
+                lacking = np.sign(whole) * np.clip(taps, 1, regulator.most_taps)
+            wanted = positions[k] + lacking * (np.abs(regulator.target - reading) > regulator.half_band)
+            low, high = np.minimum(regulator.lowest, positions[k]), np.maximum(regulator.highest, positions[k])
+            moves[k], delays[k] = np.clip(wanted, low, high) - positions[k], regulator.delay
+        for k, capacitor in bank.capacitors.items():
+            for trigger in reversed(capacitor.triggers):
+                reading, after = readings[bank.sensors.index(trigger.sensor)], positions[k] + trigger.move
+                calls = reading > trigger.threshold if trigger.above else reading < trigger.threshold
+                calls &= (capacitor.lowest <= after) & (after <= capacitor.highest)
+                moves[k, calls] = trigger.move
+                delays[k, calls] = capacitor.delay if trigger.delay is None else trigger.delay
+        delays[moves == 0] = np.inf
+        return moves * (delays == delays.min(axis=0))
+
+
+class Ideal:
+    """Each tap is any number between its stops, and holds its reading at its target. Capacitors stay as they are.
+
+    `slopes` (R, R) is about how each regulator's reading changes with each one's position.
+    """
+
+    def __init__(self, bank: ControlBank, slopes: np.ndarray) -> None:
+        self._bank, self._slopes, self.taps = bank, slopes, np.array(list(bank.regulators), dtype=int)
+        self.targets = np.array([each.target for each in bank.regulators.values()])[:, None]
+        self._stops = bank.lowest[self.taps, None], bank.highest[self.taps, None]
+        self._inverses: dict[bytes, np.ndarray] = {}
+
+    def __call__(self, near: np.ndarray, positions: np.ndarray, step: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        if not (ready := np.flatnonzero(step < ROUGH_PU)).size:
+            return positions
+        readings, moved = self._bank.readings(near[:, ready], positions[:, ready]), positions.copy()
+        taps, lacking = positions[np.ix_(self.taps, ready)], self.targets - readings[: len(self.taps)]
+        free = self.free(positions[:, ready], readings)
+        patterns, which = (free[:, :1], 0 * ready) if free.all() else np.unique(free, axis=1, return_inverse=True)
+        for k, pattern in enumerate(patterns.T):
+            if (key := pattern.tobytes()) not in self._inverses:
+                self._inverses[key] = self.inverse(self._slopes, pattern)
+            taps[:, which == k] += self._inverses[key] @ lacking[:, which == k]
+        moved[np.ix_(self.taps, ready)] = np.clip(taps, *self._stops)
+        return moved
+
+    def wanted(self, positions: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """The taps (R, S) that the regulators would take if they had no stops."""
+        return positions[self.taps] + (self.targets - readings[: len(self.taps)]) / self._slopes.diagonal()[:, None]
+
+    def free(self, positions: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """(R, S): whether each regulator is not pressing against a stop."""
+        taps, wanted, (low, high) = positions[self.taps], self.wanted(positions, readings), self._stops
+        return ~(((taps <= low) & (wanted < low)) | ((taps >= high) & (wanted > high)))
+
+    def inverse(self, slopes: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """From changes wanted of the readings to the moves of the `free` regulators that bring them."""
+        return np.linalg.pinv(slopes / self.targets * np.outer(free, free), rcond=TWINS) / self.targets.T

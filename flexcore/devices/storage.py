@@ -1,0 +1,58 @@
+"""Stationary storage."""
+
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from flexcore.devices.base import Device, Weather
+from flexcore.devices.rows import DeviceRows, Dynamics, Limit, state_bands
+
+
+class Storage(Device):
+    state_name: ClassVar[str] = "energy"
+
+    kind: Literal["storage"] = "storage"
+    energy_kwh: float = Field(gt=0)
+    charge_max_kw: float = Field(default_factory=lambda given: given.get("p_max_kw", 0.0), ge=0)
+    kappa: float = Field(default=1.0, gt=0, le=1)  # share of the charge kept over an hour
+    soc_min: float = Field(default=0.1, ge=0, lt=1)
+    soc_initial: float = Field(default=0.5, ge=0, le=1)
+    soc_end_min: float = Field(
+        default_factory=lambda given: max(given.get("soc_min", 0.0), round(given.get("soc_initial", 0.0) - 0.2, 12)),
+        ge=0,
+        lt=1,
+    )
+
+    @model_validator(mode="after")
+    def _starts_within_limits(self) -> Self:
+        if self.soc_initial < self.soc_min:
+            raise ValueError(f"soc_initial ({self.soc_initial}) is below soc_min ({self.soc_min}); raise it")
+        return self
+
+    @property
+    def initial_state(self) -> float:
+        return self.soc_initial * self.energy_kwh / 1e3
+
+    def power_range(self, weather: Weather) -> tuple[np.ndarray, np.ndarray]:
+        low, high = super().power_range(weather)
+        return low - self.charge_max_kw / 1e3, high
+
+    def dynamics(self, weather: Weather) -> Dynamics:
+        capacity_mwh = self.energy_kwh / 1e3
+        return Dynamics(
+            keep=self.kappa**weather.hours,
+            gain=-weather.hours,
+            drift=np.zeros_like(weather.pv_pu),
+            low=self.soc_min * capacity_mwh,
+            high=capacity_mwh,
+            end_low=self.soc_end_min * capacity_mwh,
+        )
+
+    def rows(self, state: float, weather: Weather) -> DeviceRows:
+        bands, missed = state_bands(self.state_name, self.dynamics(weather), state, *self.power_range(weather))
+        return DeviceRows(bands, self._out_of_reach(missed) if missed else "")
+
+    def _out_of_reach(self, limit: Limit) -> str:
+        key = "soc_end_min" if limit == "end_low" else "soc_min"
+        return f"cannot charge fast enough for {key} ({getattr(self, key):g}), so it charges at full power"
