@@ -32,8 +32,8 @@ def parse_time(cell: object, day_first: bool | None = None) -> datetime:
     try:
         moment = _parse(cell, day_first)
         return (moment + timedelta(microseconds=500_000)).replace(microsecond=0)
-    except _AmbiguousError:
-        raise ValueError(
+    except AmbiguousDateError:
+        raise AmbiguousDateError(
             f"{quoted(cell)} is ambiguous: the day or the month could come first; write dates as 2026-07-15"
         ) from None
     except (ValueError, OverflowError):
@@ -43,8 +43,8 @@ def parse_time(cell: object, day_first: bool | None = None) -> datetime:
         ) from None
 
 
-class _AmbiguousError(Exception):
-    pass
+class AmbiguousDateError(ValueError):
+    """The day or the month could come first."""
 
 
 def _tidy(text: str) -> str:
@@ -93,7 +93,7 @@ def _day(text: str, day_first: bool | None) -> datetime:
         first, second = int(match[1]), int(match[3])
         if day_first is None:
             if match[2] != "." and first != second and max(first, second) <= 12:  # with dots, the day always leads
-                raise _AmbiguousError
+                raise AmbiguousDateError
             day_first = second <= 12
         return datetime(_year(match[4]), *((second, first) if day_first else (first, second)))
     if match := _DAY_THEN_NAME.fullmatch(text) or _NAME_THEN_DAY.fullmatch(text):

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from typing import Self
 
 from tdflex.feeders.files.complaints import quoted
 from tdflex.feeders.files.tables import Table
@@ -19,9 +20,19 @@ class Numerals:
     """Reads the numbers in some columns of a table."""
 
     def __init__(self, table: Table, columns: Collection[str]) -> None:
+        cells = {cell for row in table.rows for column, cell in row.cells.items() if column in columns}
+        self._learn(cells, table.delimiter)
+
+    @classmethod
+    def among(cls, cells: Iterable[Cell], delimiter: str) -> Self:
+        """For cells that are not in a `Table`."""
+        numerals = cls.__new__(cls)
+        numerals._learn(cells, delimiter)
+        return numerals
+
+    def _learn(self, cells: Iterable[Cell], delimiter: str) -> None:
         self._decimal_marks: set[str] = set()
         self._group_marks: set[str] = set()
-        cells = {cell for row in table.rows for column, cell in row.cells.items() if column in columns}
         for text in (_split_unit(cell)[0] for cell in cells if isinstance(cell, str)):
             if _EITHER.fullmatch(text):
                 continue
@@ -30,7 +41,7 @@ class Numerals:
                 text = text.replace(grouped["group"], "")
             if _PLAIN.fullmatch(text):
                 self._decimal_marks.update(set(text) & {".", ","})
-        if not self._decimal_marks and table.delimiter != ";":  # semicolons are the sign of a decimal-comma locale
+        if not self._decimal_marks and delimiter != ";":  # semicolons are the sign of a decimal-comma locale
             self._decimal_marks = {"."} - self._group_marks
 
     def read(self, cell: Cell, unit: str = "") -> float | None:

@@ -12,13 +12,13 @@ from pathlib import Path
 from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import quoted, refuse, suggestion
 from tdflex.feeders.files.text import decode, read_bytes
-from tdflex.feeders.files.workbook import Cell, Line, read_sheets
+from tdflex.feeders.files.workbook import WORKBOOK_MARKS, Cell, Line, read_sheets
 
 MAX_COLUMNS = 1000
 HEADER_WITHIN_ROWS = 100
 
-_DELIMITERS = ",;\t| "
-_REMARKS = ("comment", "comments", "note", "notes", "description", "remark", "remarks")
+DELIMITERS = ",;\t| "
+REMARKS = ("comment", "comments", "note", "notes", "description", "remark", "remarks")
 # Invisible marks go, and the full-width forms that East Asian keyboards type become ASCII.
 _PLAIN_FORMS = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060")) | {0xFEE0 + code: code for code in range(33, 127)}
 
@@ -52,12 +52,12 @@ def read_table(path: str | Path, columns: Mapping[str, Iterable[str]], max_rows:
     """`columns` gives each column's other spellings. A first column with no header is taken for `index`."""
     known = {header_key(alias): name for name, aliases in columns.items() for alias in (name, *aliases)}
     source, data, delimiter = str(path), read_bytes(path), ""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith(WORKBOOK_MARKS):
         lines = _only_table(read_sheets(data, source), known, source)
     else:
         text = decode(data, source)
-        delimiter = max(_DELIMITERS, key=lambda each: _find_header(_split(text, each), known)[0])
-        lines = _split(text, delimiter, strict_for=source)
+        delimiter = max(DELIMITERS, key=lambda each: _find_header(split_rows(text, each), known)[0])
+        lines = split_rows(text, delimiter, strict_for=source)
 
     head = list(itertools.islice(lines, HEADER_WITHIN_ROWS))
     score, at = _find_header(iter(head), known)
@@ -67,11 +67,11 @@ def read_table(path: str | Path, columns: Mapping[str, Iterable[str]], max_rows:
     body = list(itertools.islice(itertools.chain(head[at + 1 :], lines), max_rows + 1))
     if len(body) > max_rows:
         raise InputError(f"{source}: more than the limit of {max_rows:,} rows; keep only those that the study needs")
-    body = [(line, cells) for line, cells in body if not _is_comment(cells) and cells != header]
+    body = [(line, cells) for line, cells in body if not is_comment(cells) and cells != header]
     if not body:
         raise InputError(f"{source}: no rows below the header on line {header_line}; add some")
 
-    names, problems = _name_columns(header, known, f"{source}, line {header_line}")
+    names, problems = name_columns(header, known, f"{source}, line {header_line}")
     for line, cells in head[:at]:  # sorting a sheet with its header leaves data where a title would be
         if len(cells) - cells.count("") >= 4 and _has_number(cells) and not str(cells[0]).startswith("#"):
             problems.append(f"{source}, line {line}: values above the header on line {header_line}; move them below it")
@@ -97,7 +97,7 @@ def read_table(path: str | Path, columns: Mapping[str, Iterable[str]], max_rows:
     return Table(source, delimiter, {name: str(header[i]) for i, name in names.items()}, rows, tuple(problems))
 
 
-def _split(text: str, delimiter: str, strict_for: str = "") -> Iterator[Line]:
+def split_rows(text: str, delimiter: str, strict_for: str = "") -> Iterator[Line]:
     """The rows that hold anything. Broken quoting ends a trial of a delimiter, and is an error for the chosen one."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
@@ -106,7 +106,7 @@ def _split(text: str, delimiter: str, strict_for: str = "") -> Iterator[Line]:
             # An unclosed quote swallows the rows below it, which would then be lost without a word.
             if len(cells) > MAX_COLUMNS or any(_swallows_rows(cell, delimiter) for cell in cells if "\n" in cell):
                 raise csv.Error(f"a quote is not closed, or there are over {MAX_COLUMNS} columns")
-            yield from _tidy([(line, list(cells))])
+            yield from tidy_rows([(line, list(cells))])
             line = reader.line_num + 1
     except csv.Error as error:
         if strict_for:
@@ -117,14 +117,14 @@ def _swallows_rows(cell: str, delimiter: str) -> bool:
     return delimiter != " " and any(delimiter in part and re.search(r"\d", part) for part in cell.split("\n")[1:])
 
 
-def _tidy(lines: Iterable[Line]) -> Iterator[Line]:
+def tidy_rows(lines: Iterable[Line]) -> Iterator[Line]:
     for line, cells in lines:
-        cells = [_trim(cell) if isinstance(cell, str) else cell for cell in cells]
+        cells = [trim(cell) if isinstance(cell, str) else cell for cell in cells]
         if any(cell != "" for cell in cells):
             yield line, cells
 
 
-def _trim(text: str) -> str:
+def trim(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_PLAIN_FORMS)
     text = " ".join(text.split())
@@ -142,19 +142,19 @@ def _find_header(lines: Iterator[Line], known: Mapping[str, str]) -> tuple[int, 
 
 
 def _only_table(sheets: Mapping[str, list[Line]], known: Mapping[str, str], source: str) -> Iterator[Line]:
-    scores = {name: _find_header(_tidy(lines), known)[0] for name, lines in sheets.items()}
+    scores = {name: _find_header(tidy_rows(lines), known)[0] for name, lines in sheets.items()}
     tables = [name for name, score in scores.items() if score >= min(2, max(scores.values())) and score]
     if len(tables) > 1:
         raise InputError(f"{source}: sheets {', '.join(map(quoted, tables))} could each be the table; keep only one")
-    return _tidy(sheets[tables[0]] if tables else [])
+    return tidy_rows(sheets[tables[0]] if tables else [])
 
 
-def _name_columns(header: list[Cell], known: Mapping[str, str], place: str) -> tuple[dict[int, str], list[str]]:
+def name_columns(header: list[Cell], known: Mapping[str, str], place: str) -> tuple[dict[int, str], list[str]]:
     names: dict[int, str] = {}
     problems = []
     for i, cell in enumerate(header):
         key = header_key(cell)
-        if cell == "" or key in _REMARKS:
+        if cell == "" or key in REMARKS:
             continue
         if key not in known:
             choices = list(dict.fromkeys(known.values()))
@@ -168,7 +168,7 @@ def _name_columns(header: list[Cell], known: Mapping[str, str], place: str) -> t
     return names, problems
 
 
-def _is_comment(cells: list[Cell]) -> bool:
+def is_comment(cells: list[Cell]) -> bool:
     return str(cells[0]).startswith(("#", "```")) and not _has_number(cells)
 
 

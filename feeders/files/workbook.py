@@ -9,6 +9,7 @@ from typing import Any
 from flexcore.errors import InputError
 
 MAX_UNPACKED_MB = 100
+WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx and .xls files begin
 
 Cell = str | float | date | time  # an empty cell is ""
 Line = tuple[int, list[Cell]]

@@ -1,156 +1,148 @@
-"""Load, sun and outdoor temperature for each period, from a user's table or the built-in day."""
+"""Load, sun and outdoor temperature for each period, from a user's files or the built-in day."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
 from flexcore.errors import InputError
 from flexcore.problems.uncertainty import LOAD_CLASSES
 from tdflex.feeders.files.complaints import refuse
-from tdflex.feeders.files.numerals import Numerals
-from tdflex.feeders.files.tables import Table, read_table
+from tdflex.feeders.series.keys import ProfileKeys, SeriesKeys
+from tdflex.feeders.series.periods import Periods
+from tdflex.feeders.series.placing import OF_THE_SCENARIO
+from tdflex.feeders.series.profile_table import read_profile_table
+from tdflex.feeders.series.quantities import QUANTITIES, doubts
+from tdflex.feeders.series.reading import Series, about, read_series
 from tdflex.feeders.series.synthetic_day import synthetic
-from tdflex.feeders.series.timeline import TIME_COLUMNS, align
+from tdflex.feeders.series.weather import read_weather
 
-MAX_ROWS = 1_100_000  # two years of minutes
 BUILT_IN = "the built-in synthetic summer day"
 
 
 @dataclass(frozen=True)
 class Profiles:
-    """`load` (n, 3) multiplies each load's stated power, by class. `pv_pu` (n,) is a share of the rating."""
+    """`load` (n, 3) multiplies each load's stated power, by class. `pv_pu` (n,) is a share of the rating.
+
+    The arrays are what is planned on. `measured` holds, by its key, each series that has a forecast and so differs.
+    """
 
     load: np.ndarray
     pv_pu: np.ndarray
     outdoor_c: np.ndarray
     notes: tuple[str, ...]
+    measured: Mapping[str, Series] = field(default_factory=dict)
+    descriptions: Mapping[str, dict[str, Any]] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class _Quantity:
-    """Values beyond `low` and `high` are taken for another unit."""
-
-    spellings: tuple[str, ...]
-    unit: str
-    low: float
-    high: float
-    meaning: str
-
-
-def _share(names: Sequence[str], low: float, high: float, meaning: str) -> _Quantity:
-    spellings = tuple(f"{name} {unit}" for name in names for unit in ("", "pu", "factor", "multiplier", "profile"))
-    return _Quantity(spellings, "%", low, high, meaning)
-
-
-def _load(*names: str) -> _Quantity:
-    return _share(names, 0, 5, "a multiplier of the network's stated load (1 = as stated), not percent, kW or MW")
-
-
-_QUANTITIES = {
-    "load": _load("load", "loads", "demand", "system load"),
-    "residential": _load("residential", "residential load", "load residential", "res", "household"),
-    "commercial": _load("commercial", "commercial load", "load commercial", "com"),
-    "industrial": _load("industrial", "industrial load", "load industrial", "ind"),
-    # Measured output dips below 0 at night and passes the rating at the edge of a cloud.
-    "pv": _share(("pv", "solar", "sun"), -0.02, 1.2, "a share of the rating (0 to 1), not percent, kW or W/m²"),
-    "outdoor_c": _Quantity(
-        tuple(
-            f"{name} {unit}"
-            for name in ("outdoor", "outdoor temp", "outdoor temperature", "temp", "temperature", "ambient", "t out")
-            for unit in ("", "c", "deg c", "celsius")
-        ),
-        "C",
-        -60,
-        60,
-        "in °C, not °F or kelvin",
-    ),
-}
-
-
-def feeder_profiles(source: str | None, stamps: Sequence[datetime], step_minutes: int, required: int) -> Profiles:
+def feeder_profiles(
+    source: str | ProfileKeys | None, stamps: Sequence[datetime], step_minutes: int, required: int, history: int = 0
+) -> Profiles:
     """A file must cover the first `required` periods. If it ends after them, the result ends with it."""
-    names = (*LOAD_CLASSES, "pv", "outdoor_c")
-    if source is None or source == "builtin":
-        given: dict[str, np.ndarray] = {}
-        notes = [f"load, PV and outdoor temperature follow {BUILT_IN}"]
-    else:
-        given, notes = _read(source, tuple(_QUANTITIES), stamps, step_minutes, required)
-        stamps = stamps[: len(next(iter(given.values())))]
-        if "load" in given:
-            if given.keys() & LOAD_CLASSES:
-                raise InputError(
-                    f"{source}: has load, which is for all classes, and a class too; keep one or the other"
-                )
-            given |= dict.fromkeys(LOAD_CLASSES, given["load"])
-        if absent := [name for name in names if name not in given]:
-            notes.append(f"{source}: no column for {', '.join(absent)}; using the built-in synthetic summer day's")
-    series = {name: given[name] if name in given else synthetic(name, stamps, step_minutes) for name in names}
-    load = np.column_stack([series[name] for name in LOAD_CLASSES])
-    return Profiles(load, series["pv"], series["outdoor_c"], tuple(notes))
+    read: dict[str, Series] = {}
+    if isinstance(source, ProfileKeys):
+        read = _chosen(source, stamps, step_minutes, required, history)
+    elif source not in (None, "builtin"):
+        read = read_profile_table(source, tuple(QUANTITIES), Periods.of(stamps, step_minutes, required))
+        if "load" in read and read.keys() & LOAD_CLASSES:
+            raise InputError(f"{source}: has load, which is for all classes, and a class too; keep one or the other")
+    stamps = stamps[: min((len(series.actual) for series in read.values()), default=len(stamps))]
+    read = {name: series.first(len(stamps)) for name, series in read.items()}
+    given = {name: series.planned for name, series in read.items()}
+    if "load" in given:
+        given |= dict.fromkeys(LOAD_CLASSES, given["load"])
+
+    notes = list(dict.fromkeys(note for series in read.values() for note in series.notes))
+    absent = [name for name in (*LOAD_CLASSES, "pv", "outdoor_c") if name not in given]
+    if not read:
+        notes.append(f"load, PV and outdoor temperature follow {BUILT_IN}")
+    elif absent:
+        lacks = "profiles: no series" if isinstance(source, ProfileKeys) else f"{source}: no column"
+        notes.append(f"{lacks} for {', '.join(absent)}; using {BUILT_IN}'s")
+    if isinstance(source, ProfileKeys) and source.weather and source.pv and source.outdoor_c:
+        notes.append(f"{source.weather.file}: not used, since pv and outdoor_c have series of their own")
+    given |= {name: synthetic(name, stamps, step_minutes) for name in absent}
+    return Profiles(
+        np.column_stack([given[name] for name in LOAD_CLASSES]),
+        given["pv"],
+        given["outdoor_c"],
+        tuple(notes),
+        {name: series for name, series in read.items() if series.forecast is not None},
+        {name: series.description for name, series in read.items()},
+    )
+
+
+def system_series(
+    source: str | SeriesKeys, stamps: Sequence[datetime], step_minutes: int, required: int, history: int = 0
+) -> Series:
+    """The multiplier of the transmission case's loads. `flat` and `builtin` have an empty description."""
+    if isinstance(source, SeriesKeys):
+        return _checked("load", read_series(source, stamps, step_minutes, required, history))
+    if source not in ("flat", "builtin"):
+        return read_profile_table(source, ("load",), Periods.of(stamps, step_minutes, required, history))["load"]
+    levels = np.ones(len(stamps)) if source == "flat" else synthetic("system", stamps, step_minutes)
+    notes = () if source == "flat" else (f"system load follows {BUILT_IN}",)
+    return Series(levels, None, np.full(history, np.nan), np.full(history, np.nan), None, notes, {})
 
 
 def system_load(
-    source: str, stamps: Sequence[datetime], step_minutes: int, required: int
+    source: str | SeriesKeys, stamps: Sequence[datetime], step_minutes: int, required: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The multiplier of the transmission case's loads in each period, and notes. A file ends as a feeder's may."""
-    if source == "flat":
-        return np.ones(len(stamps)), ()
-    if source == "builtin":
-        return synthetic("system", stamps, step_minutes), (f"system load follows {BUILT_IN}",)
-    given, notes = _read(source, ("load",), stamps, step_minutes, required)
-    return given["load"], tuple(notes)
+    """The system's multiplier that is planned on in each period, and notes. A file ends as a feeder's may."""
+    series = system_series(source, stamps, step_minutes, required)
+    return series.planned, series.notes
 
 
-def _read(
-    source: str, wanted: Sequence[str], stamps: Sequence[datetime], step_minutes: int, required: int
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    columns = TIME_COLUMNS | {name: quantity.spellings for name, quantity in _QUANTITIES.items()}
-    table = read_table(source, columns, MAX_ROWS, index="time")
-    problems = list(table.problems)
-    numerals = Numerals(table, _QUANTITIES)
-    values = {name: _column(table, name, numerals, problems) for name in wanted if name in table.headers}
-    if not values:
-        problems.append(f"{source}: has no column of values; add {' or '.join(wanted)}")
-    try:
-        timeline = align(table, stamps, step_minutes, required)
-    except InputError as error:
-        refuse([*problems, *error.problems])
-        raise
-    used = np.unique(timeline.row)
-    for name, column in values.items():
-        problems += [
-            f"{table.place(table.rows[i].line, name)}: a gap, with no value; fill it in"
-            for i in used[np.isnan(column[used])]
-        ]
-    refuse(problems)
-
-    notes = list(timeline.notes)
-    for name in ("load", *LOAD_CLASSES):
-        if name in values and (peak := values[name][used].max()) > 1.5:
-            notes.append(f"{source}: {name} reaches {peak:g} times the stated load; check that it is not in MW")
-    if "pv" in values and not 0 <= values["pv"][used].min() <= values["pv"][used].max() <= 1:
-        values["pv"] = values["pv"].clip(0, 1)
-        notes.append(f"{source}: pv values just outside 0 to 1 were clipped to that range")
-    return {name: timeline.means(column) for name, column in values.items()}, notes
-
-
-def _column(table: Table, name: str, numerals: Numerals, problems: list[str]) -> np.ndarray:
-    """NaN where a cell is empty. A cell that is reported here becomes 0, so that it is not also called a gap."""
-    quantity = _QUANTITIES[name]
-    values = np.zeros(len(table.rows))
-    for i, row in enumerate(table.rows):
+def _chosen(
+    keys: ProfileKeys, stamps: Sequence[datetime], step_minutes: int, required: int, history: int
+) -> dict[str, Series]:
+    read: dict[str, Series] = {}
+    problems: list[str] = []
+    for name, chosen in keys.series.items():
         try:
-            value = numerals.read(row.cells.get(name, ""), quantity.unit)
-            values[i] = np.nan if value is None else value
-        except ValueError as error:
-            problems.append(f"{table.place(row.line, name)}: {error}")
-    outside = np.flatnonzero((values < quantity.low) | (values > quantity.high))
-    if len(outside):
-        others = f" (as are {len(outside) - 1} more)" if len(outside) > 1 else ""
-        problems.append(
-            f"{table.place(table.rows[outside[0]].line, name)}: {values[outside[0]]:g} is outside {quantity.low:g} to "
-            f"{quantity.high:g}{others}; {name} must be {quantity.meaning}"
+            read[name] = _checked(name, read_series(chosen, stamps, step_minutes, required, history))
+        except InputError as error:
+            problems += error.problems
+    if keys.weather and (wanted := [name for name in ("pv", "outdoor_c") if name not in keys.series]):
+        try:
+            weather = read_weather(keys.weather, wanted, stamps, step_minutes, required)
+            read |= {name: _checked(name, series) for name, series in weather.items()}
+        except InputError as error:
+            problems += error.problems
+    refuse(list(dict.fromkeys(problems)))
+    described = [series.description for series in read.values()]
+    clocks = {each["clock"]: each["file"] for each in described if each["clock_from"] != OF_THE_SCENARIO}
+    if len(clocks) > 1 and not stamps[0].tzinfo:
+        files = " and ".join(f"{file} is in {clock}" for clock, file in clocks.items())
+        raise InputError(f"{files}, and the scenario has no zone to line them up in; set time.timezone")
+    return read
+
+
+def _checked(name: str, series: Series) -> Series:
+    """Within the quantity's range, and with PV clipped to the rating."""
+    quantity, read = QUANTITIES[name], series.description
+    for column, values in ((read["column"], series.actual), (read["forecast"], series.planned)):
+        if len(outside := values[(values < quantity.low) | (values > quantity.high)]):
+            remedy = "choose a column in °C" if name == "outdoor_c" else "set scale to peak, or to a factor"
+            raise InputError(
+                f"{read['file']}, column {column}: gives {outside[0]:g}, which is outside {quantity.low:g} to "
+                f"{quantity.high:g}; {name} must be {quantity.meaning}, so {remedy}"
+            )
+    notes = doubts(name, np.append(series.actual, series.planned))
+    if read["lowest"] < quantity.low or read["highest"] > quantity.high:
+        notes.append(
+            f"{read['column']} runs from {read['lowest']:g} to {read['highest']:g} elsewhere in the file, and {name} "
+            f"must be {quantity.meaning}; check the key scale"
         )
-    return values
+    series = replace(series, notes=(*series.notes, *about(read["file"], notes)))
+    if name != "pv":
+        return series
+    return replace(
+        series,
+        actual=series.actual.clip(0, 1),
+        forecast=None if series.forecast is None else series.forecast.clip(0, 1),
+        past_actual=series.past_actual.clip(0, 1),
+        past_forecast=series.past_forecast.clip(0, 1),
+    )

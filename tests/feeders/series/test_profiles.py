@@ -122,17 +122,17 @@ def hours(*numbers):
 
 
 REFUSED = {
-    "line 4: a gap from 2026-07-15 14:00 to 2026-07-15 15:00.*time.timezone": table(hours(0, 1, 3, 4)),
+    "line 4, column load: a gap from 2026-07-15 14:00 to 2026-07-15 17:00": table(hours(0, 1, 5, 6)),
     "line 4: 2026-07-15 13:00 repeats line 3.*time.timezone": table(hours(0, 1, 1, 2)),
     "space the rows evenly": table(hours(-2, -1, 0, 1, 1.5, 2, 3)),
     "lacks 2026-07-15 14:00 to 2026-07-15 15:00": table(hours(0, 1)),
     "lacks 2026-07-15 12:00 to 2026-07-15 13:00": table(hours(1, 2, 3)),
-    "line 3, column load: a gap": table(hours(0, 1, 2), [1, "", 1]),
+    "line 3, column load: a gap": table(hours(0, 1, 2, 3, 4), [1, "", "", "", 1]),
     "'01/02/2026 12:00' is ambiguous": table(["01/02/2026 12:00"]),
     "a plain number": table([46218.5]),
     "cannot be lined up": table([f"{time}Z" for time in hours(0, 1, 2)]),
     "only some rows have a UTC offset": table([NOON, "2026-07-15 13:00Z"]),
-    "mark the end of each period": table([f"2026-07-15 {hour}:00" for hour in range(1, 25)]),
+    "mark the end of each period": table([f"2026-07-15 {hour}:00" for hour in range(12, 25)]),
     "pv must be a share": table(hours(0, 1, 2), [0, 40, 80], "time,pv"),
     "load must be a multiplier": table(hours(0, 1, 2), [310, 400, 380]),
     "must be in °C": table(hours(0, 1, 2), [72, 80, 90], "time,Temperature"),
