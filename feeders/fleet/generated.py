@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from flexcore.devices.base import Device
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
-from tdflex.feeders.grid.engine import Connection
+from tdflex.feeders.fleet.siting import Siting, Unplaced
 from tdflex.feeders.grid.network import Network, Site
 
-MAX_SWING_PU = 0.05
 _COMFORT_C = (20.0, 26.0)
 
 
@@ -46,11 +46,17 @@ def _hvac(p_max_kw: float, outdoor_c: np.ndarray, rng: np.random.Generator) -> d
     }
 
 
-# Each kind's total rating as a share of the feeder's peak load, and how its other parameters are drawn.
-_RECIPES: dict[str, tuple[float, Callable[[float, np.ndarray, np.random.Generator], dict[str, float]]]] = {
-    "pv": (0.5, _pv),
-    "storage": (0.4, _storage),
-    "hvac": (0.05, _hvac),
+class _Recipe(NamedTuple):
+    share: float  # the kind's total rating, of the feeder's peak load
+    injects: bool
+    draws: bool
+    parameters: Callable[[float, np.ndarray, np.random.Generator], dict[str, float]]
+
+
+_RECIPES = {
+    "pv": _Recipe(0.5, True, False, _pv),
+    "storage": _Recipe(0.4, True, True, _storage),
+    "hvac": _Recipe(0.05, False, True, _hvac),
 }
 
 
@@ -62,56 +68,41 @@ def generate_fleet(
     outdoor_c: np.ndarray,
     rng: np.random.Generator,
     network: Network | None = None,
+    *,
+    notes: list[str] | None = None,
+    fit: bool = True,
 ) -> tuple[Device, ...]:
     """`counts` devices of each kind, with unequal ratings whose totals are `size` times the recipe's.
 
-    Given the `network`, a device that is too large for its site moves to a stronger bus.
+    Given the `network`, a device that is too large for its site moves to a stronger bus, and `notes` gets what
+    still does not fit. Places do not depend on `size`. Without `fit`, only a few random buses are tried and
+    transformers' ratings do not count, which gives the fleets of the first release.
     """
     if unknown := counts.keys() - _RECIPES.keys():
         raise InputError(f"devices: cannot generate {', '.join(sorted(unknown))}; use {', '.join(_RECIPES)}")
     loaded = [site for site in sites if site.load_mw > 0]
     if not loaded or not peak_mw > 0:
         raise InputError("devices: the feeder has no load to size a fleet to; list the devices, or give a table")
-    places, names, ratings_mw = _spread(loaded, sum(counts.values()), rng), [], []
-    for kind, (share, _) in _RECIPES.items():
+    places, kinds, drawn = _spread(loaded, sum(counts.values()), rng), [], list[Unplaced]()
+    for kind, recipe in _RECIPES.items():
         weights = rng.uniform(0.5, 1.5, counts.get(kind, 0))
-        names += [(kind, f"{kind}_{number + 1}") for number in range(len(weights))]
-        ratings_mw += [float(weight / weights.sum() * share * peak_mw) for weight in weights]
+        for number, mw in enumerate((weights / weights.sum() * recipe.share * peak_mw).tolist(), 1):
+            drawn.append(Unplaced(f"{kind}_{number}", places[len(drawn)], mw * recipe.injects, mw * recipe.draws))
+            kinds.append(kind)
     if network is not None:
-        _move_to_strong_buses(network, places, np.array(ratings_mw), rng)
+        siting = Siting(network, drawn)
+        siting.try_other_buses(rng)
+        if fit:
+            siting.fit()
+        if notes is not None:
+            notes += siting.complaints(size)
+        places = siting.places
     fleet = []
-    for (kind, name), site, rating_mw in zip(names, places, ratings_mw, strict=True):
-        p_max_kw = 1e3 * size * rating_mw
-        common = {"name": name, "bus": site.bus, "phase": site.phase, "p_max_kw": p_max_kw}
-        fleet.append(KINDS[kind].model_validate(common | _RECIPES[kind][1](p_max_kw, outdoor_c, rng)))
+    for kind, device, site in zip(kinds, drawn, places, strict=True):
+        p_max_kw = 1e3 * size * device.rating_mw
+        common = {"name": device.name, "bus": site.bus, "phase": site.phase, "p_max_kw": p_max_kw}
+        fleet.append(KINDS[kind].model_validate(common | _RECIPES[kind].parameters(p_max_kw, outdoor_c, rng)))
     return tuple(fleet)
-
-
-def _move_to_strong_buses(
-    network: Network, places: list[Site], ratings_mw: np.ndarray, rng: np.random.Generator
-) -> None:
-    """A large feeder's share of a small fleet would otherwise stand behind one house's transformer."""
-    buses = [
-        Site(bus.name, "abc", 0.0)
-        for bus in network.circuit.buses.values()
-        if "abc" in bus.choices and not bus.is_source
-    ]
-    swing_pu = ratings_mw * _swing_per_mw(network, places)
-    for _ in range(5 if buses else 0):
-        if not len(weak := np.flatnonzero(swing_pu > MAX_SWING_PU)):
-            return
-        tried = [buses[i] for i in rng.integers(len(buses), size=len(weak))]
-        for d, site, swing in zip(weak, tried, ratings_mw[weak] * _swing_per_mw(network, tried), strict=True):
-            if swing < swing_pu[d]:
-                places[d], swing_pu[d] = site, swing
-
-
-def _swing_per_mw(network: Network, sites: Sequence[Site]) -> np.ndarray:
-    """For each site, the largest change of any node's voltage for each MW there."""
-    grid, loads = network.connect([Connection("", site.bus, site.phase, 0.0) for site in sites]), len(network.load_mw)
-    per_mw = grid.linearise(np.ones(loads), np.zeros(len(sites)), np.zeros((loads, 1))).per_mw
-    columns = (np.eye(len(sites), min(64, len(sites) - first), -first) for first in range(0, len(sites), 64))
-    return np.concatenate([np.abs(per_mw @ some).max(axis=0) for some in columns])
 
 
 def _spread(sites: Sequence[Site], count: int, rng: np.random.Generator) -> list[Site]:
