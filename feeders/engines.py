@@ -1,5 +1,7 @@
 """Reading a distribution network with the engine that suits its file, and checking what was read."""
 
+import os
+import re
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -7,28 +9,32 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from flexcore.errors import InputError
+from tdflex.feeders.files.text import read_bytes
 from tdflex.feeders.grid.network import Network
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-# The module whose `read(source, label, unbalanced)` takes each kind of file. It is imported only when needed.
-READERS = {
-    ".dss": "tdflex.feeders.opendss.reader",
-    "": "tdflex.feeders.pandapower.reader",  # every other source
-}
+# The modules whose `read(source, label, unbalanced)` takes each kind of file. They are imported only when needed.
+MATPOWER, OPENDSS, PANDAPOWER = (f"tdflex.feeders.{room}.reader" for room in ("matpower", "opendss", "pandapower"))
+READERS = {".dss": OPENDSS, ".m": MATPOWER} | dict.fromkeys((".json", ".xlsx", ".p", ".pkl", ".pickle"), PANDAPOWER)
+BUNDLED = "pandapower:"
+# A master script, whatever its extension, has a line that makes the circuit or reads the file that does.
+OPENDSS_LINE = re.compile(
+    rb"""(^|[\r\n])[ \t]*(new[ \t]+(object[ \t]*=[ \t]*)?["']?circuit\.|(redirect|compile)[ \t]+\S)""", re.IGNORECASE
+)
 AGREEMENT_PU = 1e-5
 
 
 def read_network(
     source: "str | Path | pandapowerNet", phases: Literal["balanced", "unbalanced"] = "balanced"
 ) -> Network:
-    """Read "pandapower:NAME", a pandapower net or file, or an OpenDSS master file (which is always unbalanced)."""
+    """Read "pandapower:NAME", a pandapower net or file, a MATPOWER case, or an OpenDSS script (always unbalanced)."""
     if phases not in ("balanced", "unbalanced"):
         raise InputError(f"phases is {phases!r}; use balanced or unbalanced")
     label = str(source) if isinstance(source, str | Path) else "the pandapower network"
     try:
-        reader = import_module(READERS.get(Path(label).suffix.lower(), READERS[""]))
+        reader = import_module(_reader_of(label) if isinstance(source, str | Path) else PANDAPOWER)
     except ModuleNotFoundError as error:
         if error.name not in ("opendssdirect", "dss"):
             raise
@@ -36,6 +42,34 @@ def read_network(
     network: Network = reader.read(source, label, phases == "unbalanced")
     check_against_engine(network, label)
     return network
+
+
+def _reader_of(source: str) -> str:
+    path = Path(source)
+    if source.lower().startswith(BUNDLED):
+        return PANDAPOWER
+    if path.suffix.lower() in READERS:
+        return READERS[path.suffix.lower()]
+    if os.path.isdir(path):  # noqa: PTH112 (Path's raises on a name that is too long)
+        raise InputError(
+            f"{source}: is a folder; name the network's file in it, which for OpenDSS is the master script"
+        )
+    # Without zeros and a byte-order mark, the commands look the same in every encoding.
+    if OPENDSS_LINE.search(read_bytes(path).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")):
+        return OPENDSS
+    raise InputError(
+        f"{source}: not a network that tdflex reads; name an OpenDSS master script (it has a New Circuit or Redirect "
+        "line), a MATPOWER .m file, a pandapower .json or .xlsx file, or pandapower:NAME"
+    )
+
+
+def has_single_phase_loads(source: str) -> bool:
+    """Whether it is a pandapower network whose loads differ by phase, which a balanced flow would even out."""
+    if _reader_of(source) != PANDAPOWER:
+        return False
+    from tdflex.feeders.pandapower.opening import read_pandapower
+
+    return bool(read_pandapower(source).asymmetric_load.in_service.any())
 
 
 def check_against_engine(network: Network, label: str) -> None:
