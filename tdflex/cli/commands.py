@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import shlex
 import signal
 import sys
 import traceback
@@ -88,6 +89,21 @@ def _show_run(finished: "Run", as_json: bool) -> None:
     lines = [f"{finding.question} {finding.answer}" for finding in verdict(finished)]
     lines += [f"Report: {finished.path / 'report.html'}", f"Run folder: {finished.path}"]
     console.show({**finished.summary, "folder": str(finished.path)}, lines, as_json)
+
+
+@app.command()
+def init(
+    network: Annotated[str, Argument(help="An OpenDSS, pandapower or MATPOWER file, or pandapower:NAME.")],
+    out: Annotated[Path, Option(metavar="FILE", help="Where to write. It must not exist.")] = Path("scenario.yaml"),
+    as_json: AsJson = False,
+) -> None:
+    """Write a first scenario for your own feeder."""
+    from tdflex.studies.starter import write_starter
+
+    found = write_starter(network, out)
+    path = f"./{out}" if str(out).startswith("-") else str(out)
+    lines = [f"Wrote a scenario for feeder {found['feeder']}: {out}", f"Run it with: tdflex run {shlex.quote(path)}"]
+    console.show(found, [*(f"Note: {note}" for note in found["notes"]), *lines], as_json)
 
 
 @app.command()
