@@ -1,5 +1,6 @@
 """What the first release wrote still opens, resumes and runs."""
 
+import contextlib
 import json
 import shutil
 import sys
@@ -77,8 +78,9 @@ def test_a_run_loads_and_is_reported(old, cli):
 def solved_by_opendss(path):
     from opendssdirect import dss
 
-    engine = dss.NewContext()
-    engine.Text.Command(f'Redirect "{path}"')
+    with contextlib.chdir(path.parent):  # OpenDSS changes the working directory
+        engine = dss.NewContext()
+        engine.Text.Command(f'Redirect "{path}"')
     voltages = dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True))
     return voltages, -engine.Circuit.TotalPower()[0] / 1e3
 
