@@ -18,7 +18,8 @@ TIME_NAME = re.compile(
 _NAMED_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _TIME = re.compile(
     r"((mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
-    r"(\d{1,4}([-/. ]) ?\d\d?\4 ?\d{1,4}(?!\d)|(19|20)\d\d[01]\d[0-3]\d(?![\d.,])|\d\d?:\d\d|\d\d? ?[ap]\.?m"
+    r"(\d{4}[-/. ] ?\d\d?[-/. ] ?\d\d?(?!\d)|\d\d?([-/.]) ?\d\d?\4 ?(\d{4}|\d\d)(?!\d)"
+    r"|(19|20)\d\d[01]\d[0-3]\d(?![\d.,])|\d\d?:\d\d|\d\d? ?[ap]\.?m"
     rf"|\d\d?(st|nd|rd|th)?[-/. ]*{_NAMED_MONTH}[-/., ]*\d\d"
     rf"|{_NAMED_MONTH}[-/. ]*\d\d?(st|nd|rd|th)?[-/, ]+\d\d)[^;|]*",
     re.IGNORECASE,

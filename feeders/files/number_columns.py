@@ -15,6 +15,7 @@ from tdflex.feeders.files.workbook import Cell
 WITNESS_CELLS = 500_000  # how much of the other columns is searched for the file's decimal mark
 SAMPLE_CELLS = 200  # enough to tell a column of numbers from one of words
 
+_SHOWING: dict[str, list[Cell]] = {"point": ["1,000.5"], "comma": ["1.000,5"]}
 _GAPS = frozenset(("", "-", "--", "N/A", "n/a", "NA", "n/e", "#N/A", "NaN", "nan", "null"))
 _NUMBER = re.compile(r"'?[-+\u2212]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)? ?(%|°?[A-Za-z]{1,3})?")
 
@@ -26,13 +27,18 @@ def holds_numbers(sheet: Sheet, column: int) -> bool:
     return 2 * sum(bool(_NUMBER.fullmatch(text[:100])) for text in sample) > len(sample)
 
 
-def read_numbers(sheet: Sheet, column: int, unit: str = "") -> np.ndarray:
-    """NaN where a cell says that it has no value. A cell may repeat `unit`; "%" marks a share of one."""
+def read_numbers(sheet: Sheet, column: int, unit: str = "", decimal: str | None = None) -> np.ndarray:
+    """NaN where a cell says that it has no value. A cell may repeat `unit`; "%" marks a share of one.
+
+    `decimal`, "point" or "comma", settles numbers such as 1.234 where the column itself does not.
+    """
     cells = sheet.columns[column]
     if (values := _at_once(cells)) is not None:
         return values
-    rows = WITNESS_CELLS // len(sheet.columns)
-    witnesses = set(cells).union(*(other[:rows] for other in sheet.columns))
+    others = (
+        [_SHOWING[decimal]] if decimal else [other[: WITNESS_CELLS // len(sheet.columns)] for other in sheet.columns]
+    )
+    witnesses = set(cells).union(*others)
     numerals = Numerals.among(map(_tidy, witnesses), sheet.delimiter)
     found: dict[Cell, float | None] = {}
     faults: dict[Cell, str] = {}
@@ -40,8 +46,11 @@ def read_numbers(sheet: Sheet, column: int, unit: str = "") -> np.ndarray:
         try:
             found[cell] = None if _tidy(cell) in _GAPS else numerals.read(_tidy(cell), unit)
         except ValueError as error:
-            faults[cell] = str(error)
-    refuse([f"{sheet.place(row, column)}: {faults[cell]}" for row, cell in enumerate(cells) if cell in faults])
+            faults[cell] = str(error) + ", or set the series key decimal to point or comma" * (
+                "ambiguous" in str(error)
+            )
+    problems = [f"{sheet.place(row, column)}: {faults[cell]}" for row, cell in enumerate(cells) if cell in faults]
+    refuse(problems if len(problems) < len(cells) else problems[:1])  # a whole column in one form is one problem
     return np.array([found[cell] for cell in cells], float)
 
 

@@ -1,6 +1,7 @@
 """A long table of times and values, held by column. Only its odd rows are looked at one by one, for speed."""
 
 import csv
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -146,8 +147,8 @@ def _body(text: str, head: Head, delimiter: str, source: str) -> tuple[np.ndarra
     if "" in lines:
         numbers, lines = numbers[np.fromiter(map(bool, lines), bool)], list(filter(None, lines))
     if '"' not in body and delimiter != " ":
-        odd = [i for i, line in enumerate(lines) if line.count(delimiter) != width - 1]
-        for i in odd:
+        counts = np.fromiter(map(str.count, lines, itertools.repeat(delimiter)), int, len(lines))
+        for i in np.flatnonzero(counts != width - 1).tolist():
             row: list[Cell] = [*lines[i].split(delimiter)]
             lines[i] = delimiter.join(map(str, _flatten([(numbers[i], row)], width, source, delimiter)[1]))
         return numbers, [*delimiter.join(lines).split(delimiter)]
@@ -187,10 +188,9 @@ def _is_remark(cells: Sequence[Cell]) -> bool:
 
 def _without_remarks(sheet: Sheet) -> Sheet:
     starts_row = next((column for column in sheet.columns if column and looks_like_time(column[0])), sheet.columns[0])
-    try:
-        odd = [i for i, cell in enumerate(starts_row) if not "0" <= cell < ":"]  # type: ignore[operator]
-    except TypeError:  # a workbook's numbers and dates
-        odd = [i for i, cell in enumerate(starts_row) if isinstance(cell, str) and not "0" <= cell < ":"]
+    if sheet.delimiter and starts_row and str(min(starts_row))[:1].isdigit() and str(max(starts_row))[:1].isdigit():
+        return sheet
+    odd = [i for i, cell in enumerate(starts_row) if isinstance(cell, str) and not cell[:1].isdigit()]
     keep, remarks = np.ones(len(sheet.lines), bool), []
     for i in odd:
         if looks_like_time(starts_row[i]):

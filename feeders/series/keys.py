@@ -56,6 +56,7 @@ class SeriesKeys(_Keys):
     stamps: Annotated[Literal["start", "end"] | None, _AnyCase, _OrNone] = None
     year: _Year = None
     dates: Annotated[Literal["day_first", "month_first"] | None, _AnyCase, _OrNone] = None
+    decimal: Annotated[Literal["point", "comma"] | None, _AnyCase, _OrNone] = None
 
     @field_validator("forecast")
     @classmethod

@@ -57,7 +57,7 @@ def read_series(
     chosen = [sheet.choose(keys.column, "column") if keys.column else _only_column(layout)]
     if keys.forecast not in (None, PERSISTENCE):
         chosen.append(sheet.choose(keys.forecast, "forecast"))
-    values = np.column_stack([layout.values(i, "%") for i in chosen])
+    values = np.column_stack([layout.values(i, "%", keys.decimal) for i in chosen])
     periods = Periods.of(stamps, step_minutes, required, history)
     timeline = aligned(layout, values, periods, Reading(keys.timezone, keys.stamps, keys.year))
 

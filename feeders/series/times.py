@@ -16,8 +16,10 @@ from tdflex.feeders.series.zones import ABBREVIATIONS, DAY_S
 
 _EPOCH = date(1970, 1, 1).toordinal()
 _NO_DAY_S = (ANY_DAY.toordinal() - _EPOCH) * DAY_S
+_LAST_DAY_S = (date(9000, 1, 1).toordinal() - _EPOCH) * DAY_S  # leaves room to add days and offsets
 _NO_OFFSET = 10**6
-_INTERVAL = re.compile(r" (?:-|\u2013|to|bis) (?=\d+[-/.:]\d)|(?<=:\d\d)/(?=\d{4}-)|(?<=Z)/")
+_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
+_INTERVAL = re.compile(r" (?:-|to|bis) (?=\d+[-/.:]\d)|(?<=:\d\d)/(?=\d{4}-)|(?<=Z)/")
 _MARK = re.compile(rf"(?i)(?<=[\dm]) ?\(?(dst|\*|x|{'|'.join(ABBREVIATIONS)})\)?$")
 _REPEAT_MARKS = ("DST", "*", "X")
 
@@ -50,7 +52,8 @@ class Times:
 
 
 def texts(sheet: Sheet, column: int) -> list[str]:
-    return list(map(str, sheet.columns[column]))
+    cells: list = sheet.columns[column]
+    return cells if sheet.delimiter else list(map(str, cells))  # only a workbook has cells that are not text
 
 
 def read_times(sheet: Sheet, column: int, day_first: bool | None, dates: int | None = None) -> Times:
@@ -59,11 +62,19 @@ def read_times(sheet: Sheet, column: int, day_first: bool | None, dates: int | N
     if day_first is None and (order := re.search("ddmm|mmdd", sheet.keys[column if dates is None else dates])):
         day_first = order[0] == "ddmm"
     days = None if dates is None else [day.removesuffix(" 00:00:00") or "no date" for day in texts(sheet, dates)]
-    if between := _INTERVAL.search(cells[0]):
-        pairs = [cell.partition(between[0]) for cell in cells]
+    if between := _between(cells):
+        pairs = [cell.replace("\u2013", "-").rpartition(between) for cell in cells]
         starts = _parse(sheet, column, days, [pair[0] for pair in pairs], day_first)
         return starts.until(_parse(sheet, column, None, [pair[2] for pair in pairs], day_first))
     return _parse(sheet, column, days, cells, day_first)
+
+
+def _between(cells: list[str]) -> str | None:
+    """What parts the start of an interval from its end, if the cells are intervals."""
+    if found := _INTERVAL.search(cells[0].replace("\u2013", "-")):
+        return found[0]
+    # 01:00-02:00 could be a time and its UTC offset, but a clock has few offsets.
+    return "-" if re.search(r"\d:\d\d-\d\d?:\d\d$", cells[0]) and len({cell[-5:] for cell in cells}) > 3 else None
 
 
 def read_whole(sheet: Sheet, column: int, low: int, high: int) -> np.ndarray:
@@ -73,7 +84,7 @@ def read_whole(sheet: Sheet, column: int, low: int, high: int) -> np.ndarray:
         [
             f"{sheet.place(row, column)}: {quoted(sheet.columns[column][row])} should be a whole number from "
             f"{low} to {high}"
-            for row in wrong[:MAX_PROBLEMS].tolist()
+            for row in map(int, wrong[:MAX_PROBLEMS])
         ]
     )
     return values.astype(int)
@@ -84,11 +95,13 @@ def read_days(sheet: Sheet, years: int, months: int, days: int) -> np.ndarray:
     month = (read_whole(sheet, years, 1901, 8999) - 1970) * 12 + read_whole(sheet, months, 1, 12) - 1
     day = month.astype("M8[M]").astype("M8[D]") + (read_whole(sheet, days, 1, 31) - 1)
     wrong = np.flatnonzero(day.astype("M8[M]").astype(int) != month)
-    refuse([f"{sheet.place(row, days)}: that month has no such day; correct the date" for row in wrong])
+    refuse([f"{sheet.place(row, days)}: that month has no such day; correct the date" for row in map(int, wrong)])
     return day.astype(int) * DAY_S
 
 
 def _parse(sheet: Sheet, column: int, days: list[str] | None, cells: list[str], day_first: bool | None) -> Times:
+    if days is None and (wall_s := _plain_iso(cells)) is not None:
+        return Times(wall_s - wall_s % DAY_S, wall_s % DAY_S)
     fields = _in_parts(days, cells, day_first)
     if fields is None:
         cells = cells if days is None else [f"{trim(day)} {trim(cell)}" for day, cell in zip(days, cells, strict=True)]
@@ -111,6 +124,20 @@ def _parse(sheet: Sheet, column: int, days: list[str] | None, cells: list[str], 
     )
 
 
+def _plain_iso(cells: list[str]) -> np.ndarray | None:
+    """numpy is quickest, but reads more than it should, so it gets only a column that is all in one usual form."""
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?", cells[0]):
+        return None
+    form = "".join(cells).encode().translate(_AS_ZEROS)
+    if form != form[: len(cells[0])] * len(cells):
+        return None
+    try:
+        wall_s = np.array(cells, "M8[s]").astype(int)
+    except ValueError:
+        return None
+    return wall_s if wall_s.min() > _NO_DAY_S + 366 * DAY_S and wall_s.max() < _LAST_DAY_S else None
+
+
 def _fields(cell: str, day_first: bool | None) -> tuple[int, int, int, str]:
     """Midnight, the time of day (a whole day for 24:00), the UTC offset and the mark."""
     text, mark = trim(cell).removeprefix("'"), ""
@@ -118,6 +145,8 @@ def _fields(cell: str, day_first: bool | None) -> tuple[int, int, int, str]:
         text, mark = text[: found.start()], "*" if found[1].upper() in _REPEAT_MARKS else found[1].upper()
     moment = parse_time(re.sub(r"^(\d{8}):(\d\d)(\d\d)$", r"\1 \2:\3", text), day_first)
     day_s = (moment.toordinal() - _EPOCH) * DAY_S
+    if not _NO_DAY_S <= day_s < _LAST_DAY_S:
+        raise ValueError(f"{quoted(cell)} is not between the years 1900 and 9000; correct the date")
     clock_s = moment.hour * 3600 + moment.minute * 60 + moment.second
     if not clock_s and (day_s == _NO_DAY_S + DAY_S or re.search(r"(?<![:\d])24:00", text)):
         day_s, clock_s = day_s - DAY_S, DAY_S

@@ -46,14 +46,15 @@ class Layout:
     typical: bool = False
     site: Site | None = None
     missing: Mapping[int, float] = field(default_factory=dict)
+    decimal: str | None = None
     notes: tuple[str, ...] = ()
 
     def value_columns(self) -> list[int]:
         others = (i for i, name in enumerate(self.sheet.headers) if name and i not in self.time_columns)
         return [i for i in others if holds_numbers(self.sheet, i)]
 
-    def values(self, column: int, unit: str = "") -> np.ndarray:
-        values = read_numbers(self.sheet, column, unit)
+    def values(self, column: int, unit: str = "", decimal: str | None = None) -> np.ndarray:
+        values = read_numbers(self.sheet, column, unit, decimal or self.decimal)
         values[values == self.missing.get(column, np.nan)] = np.nan
         return values
 

@@ -68,7 +68,7 @@ def _by_hour(sheet: Sheet, day_s: np.ndarray, column: int, dates: tuple[int, ...
         stamps = "end"
     elif hour.min() == 0 or "beginning" in sheet.keys[column]:
         stamps = "start"
-    elif hour.max() >= 24:
+    elif hour.max() >= 24 or len(in_place):
         stamps = "end"
     clock_s, columns = hour * 3600, (column, *dates)
     if (part := sheet.find("minute|min")) is not None:

@@ -26,9 +26,11 @@ def smard(sheet: Sheet, day_first: bool | None) -> Layout | None:
     if not (german or english) or not any(re.search(r"\[(€/|Euro/)?MWh?\]", header) for header in sheet.headers):
         return None
     layout = with_dates(sheet, day_first)
-    return layout and replace(
-        layout, name="SMARD", clock=layout.clock or Clock(ZoneInfo("Europe/Berlin"), "SMARD's layout")
-    )
+    if layout is None:
+        return None
+    clock = layout.clock or Clock(ZoneInfo("Europe/Berlin"), "SMARD's layout")
+    decimal = ("comma" if german else "point") if sheet.delimiter == ";" else None
+    return replace(layout, name="SMARD", clock=clock, decimal=decimal)
 
 
 def renewables_ninja(sheet: Sheet, day_first: bool | None) -> Layout | None:

@@ -1,7 +1,9 @@
 """Any table whose rows carry a written time: in one column, as a date and a time apart, or as a start and an end."""
 
+import itertools
 import re
 from dataclasses import replace
+from datetime import timezone
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from tdflex.feeders.series.zones import ABBREVIATIONS, DAY_S, ZONE_NAME, Clock, 
 IN_A_COMMENT = "a comment in the file"
 
 _END = re.compile(r".*(ending|endof|end$|end(utc|gmt|local|time|date)|ende$|bis$).*|end.*|he|to|until|validto")
+_CLOCK = re.compile(r"(?i):\d\d|\d ?[ap]\.?m\b|\d{8}[ t]\d{4}")
+_MIDNIGHT = re.compile(r"(?i)[ t](0?0:00(:00)?|12:00(:00)? ?am)$")
 _STATEMENT = re.compile(
     rf"(?i)(?<!local )\b(?:clock|time ?zone|tz|zeitzone|times?|time ?stamps?)"
     rf"[ :=,;(\"]+(?:(?:are|is|given|in) )*({ZONE_NAME})"
@@ -35,8 +39,8 @@ def time_columns(sheet: Sheet) -> dict[int, str]:
         if re.match(r"(?i)\d\d?(:\d\d| ?[ap]\.?m)", first):
             kinds[i] = "clock"
         else:  # a spreadsheet writes a date as midnight, and may write midnight as a date
-            clock = re.compile(r"(?i):\d\d|\d ?[ap]\.?m\b|\d{8}[ t]\d{4}")
-            kinds[i] = "both" if any(clock.search(str(cell).removesuffix(" 00:00:00")) for cell in cells) else "date"
+            distinct = (str(cell) for cell, _ in itertools.groupby(cells))
+            kinds[i] = "both" if any(_CLOCK.search(_MIDNIGHT.sub("", cell)) for cell in distinct) else "date"
 
     def rank(i: int) -> tuple[bool, ...]:
         aside = re.search("publi|creat|updat|modif|issu|revis", sheet.keys[i]) is not None
@@ -68,7 +72,10 @@ def any_times(sheet: Sheet, day_first: bool | None) -> Layout | None:
     kinds = time_columns(sheet)
     named = (i for i, key in enumerate(sheet.keys) if TIME_NAME.fullmatch(key))
     column = next(iter(kinds), next(named, None))
-    return None if column is None else table(sheet, read_times(sheet, column, day_first), (column, *kinds))
+    if column is None:
+        return None
+    dates = sheet.find("date|datum|day") if kinds.get(column) == "clock" else None  # unreadable, but not to be ignored
+    return table(sheet, read_times(sheet, column, day_first, None if dates == column else dates), (column, *kinds))
 
 
 def table(sheet: Sheet, times: Times, columns: tuple[int, ...], stamps: Stamps | None = None) -> Layout:
@@ -106,7 +113,10 @@ def _clock(sheet: Sheet, times: Times, column: int) -> Clock | None:
     if _is_utc(sheet, column):
         return Clock(fixed(0), "the file's header")
     if times.marks is not None and (names := set(times.marks.tolist()) - {"", "*"}):
-        return named_clock("/".join(sorted(names)[:2]), "the file's rows")
+        clock = named_clock("/".join(sorted(names)[:2]), "the file's rows")
+        if clock and isinstance(clock.otherwise, timezone):  # on each row, even CET means what it says
+            return Clock(clock.otherwise, clock.origin, clock.zone)
+        return clock
     if statement := _STATEMENT.search(sheet.title):
         return named_clock(statement[1], IN_A_COMMENT)
     if re.fullmatch(r"\d{8}:\d{4}", trim(str(sheet.columns[column][0]))):
