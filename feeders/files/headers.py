@@ -62,7 +62,7 @@ def find_head(lines: Iterable[Line]) -> Head | None:
     heads = []
     for at, (line, names) in enumerate(rows):
         named = any(TIME_NAME.fullmatch(header_key(name)) for name in names)
-        if len(names) < 2 or (dated[at] and not (named and len(names) - names.count("") > 2)):
+        if len(names) < 2 or dated[at]:
             continue
         below = [i for i in range(at + 1, len(rows)) if not is_comment(rows[i][1]) and rows[i][1] != names]
         units: list[Cell] = []
@@ -70,7 +70,9 @@ def find_head(lines: Iterable[Line]) -> Head | None:
             units = rows[below.pop(0)][1]
         followed = bool(below) and dated[below[0]]
         filled = len(names) - names.count("")
-        score = (followed, named, not dated[at], not str(names[0]).startswith("#"), filled, not units)
+        fits = followed and not any(rows[below[0]][1][len(names) :])
+        worded = not re.match(r"[-+.,]*\d", str(names[-1]))
+        score = (followed, named, fits, worded, not str(names[0]).startswith("#"), filled, not units)
         heads.append(Head(rows[:at], line, names, units, rows[below[0]][0] if below else 0, score))
     return max(heads, key=lambda head: head.score, default=None)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from tdflex.feeders.files.headers import TIME_NAME, looks_like_time
 from tdflex.feeders.files.sheets import Sheet
-from tdflex.feeders.files.tables import trim
+from tdflex.feeders.files.tables import REMARKS, trim
 from tdflex.feeders.series.layouts.base import Layout, Stamps
 from tdflex.feeders.series.times import Times, read_times, texts
 from tdflex.feeders.series.zones import ABBREVIATIONS, DAY_S, ZONE_NAME, Clock, fixed, named_clock
@@ -18,6 +18,7 @@ IN_A_COMMENT = "a comment in the file"
 
 _END = re.compile(r".*(ending|endof|end$|end(utc|gmt|local|time|date)|ende$|bis$).*|end.*|he|to|until|validto")
 _CLOCK = re.compile(r"(?i):\d\d|\d ?[ap]\.?m\b|\d{8}[ t]\d{4}")
+_CLOCK_NAME = re.compile("time|zeit|hour|start|end|utc|snapshot|^(he|from|to|von|bis|anfang)$")
 _MIDNIGHT = re.compile(r"(?i)[ t](0?0:00(:00)?|12:00(:00)? ?am)$")
 _STATEMENT = re.compile(
     rf"(?i)(?<!local )\b(?:clock|time ?zone|tz|zeitzone|times?|time ?stamps?)"
@@ -33,7 +34,7 @@ def time_columns(sheet: Sheet) -> dict[int, str]:
     """The columns of times, likeliest first. Each holds a "date", a "clock" or "both"."""
     kinds = {}
     for i, cells in enumerate(sheet.columns):
-        first = trim(str(cells[0])).removeprefix("'")
+        first = "" if sheet.keys[i] in REMARKS else trim(str(cells[0])).removeprefix("'")
         if not looks_like_time(first) or (first.isdigit() and sheet.keys[i] and not TIME_NAME.fullmatch(sheet.keys[i])):
             continue
         if re.match(r"(?i)\d\d?(:\d\d| ?[ap]\.?m)", first):
@@ -52,7 +53,9 @@ def time_columns(sheet: Sheet) -> dict[int, str]:
 def with_dates(sheet: Sheet, day_first: bool | None) -> Layout | None:
     kinds = time_columns(sheet)
     dates = next((i for i, kind in kinds.items() if kind == "date"), None)
-    usable = [i for i, kind in kinds.items() if kind == "both" or (kind == "clock" and dates is not None)]
+    # A time of day such as a sunrise or a duration is not the row's own.
+    clocks = [] if dates is None else [i for i in kinds if i == dates + 1 or _CLOCK_NAME.search(sheet.keys[i])]
+    usable = [i for i, kind in kinds.items() if kind == "both" or (kind == "clock" and i in clocks)]
     if not usable:
         return None
     column = usable[0]
@@ -71,7 +74,7 @@ def any_times(sheet: Sheet, day_first: bool | None) -> Layout | None:
     """Times of day alone, or days alone. Failing those, a column named as times, so that its fault is told."""
     kinds = time_columns(sheet)
     named = (i for i, key in enumerate(sheet.keys) if TIME_NAME.fullmatch(key))
-    column = next(iter(kinds), next(named, None))
+    column = next((i for i in kinds if kinds[i] == "date"), next(iter(kinds), next(named, None)))
     if column is None:
         return None
     dates = sheet.find("date|datum|day") if kinds.get(column) == "clock" else None  # unreadable, but not to be ignored

@@ -140,6 +140,11 @@ def test_a_scenario_needs_a_zone_to_cross_the_file_s_clock_change(write, read):
         read(path, "2025-03-30", 4)
 
 
+def test_other_times_in_a_row_are_not_its_own(write, read):
+    path = write("date,x,sunrise,notes", "2026-07-15,1,05:10,2026-01-01 10:00", "2026-07-16,2,05:11,")
+    assert read(path, "2026-07-15 23:00", 2).actual.tolist() == [1, 2]
+
+
 def test_dates_that_cannot_be_read_are_not_dropped(write, read):
     with pytest.raises(InputError, match="46218 00:00"):
         read(write("date,time,x", "46218,00:00,1", "46218,01:00,2"), "2026-07-15", 2, column="x")
