@@ -18,8 +18,9 @@ from tdflex.agents.aggregator.agent import Aggregator
 from tdflex.agents.aggregator.loss_correction import Proposal
 from tdflex.agents.messages.schema import OfferMessage, Prices, States
 from tdflex.agents.trials.validation import validate
-from tdflex.federation.scenario.inputs import make_feeder, make_operator, offer_rules, read_inputs
+from tdflex.federation.scenario.inputs import make_feeder, offer_rules, read_inputs
 from tdflex.federation.scenario.loading import load_scenario
+from tdflex.federation.scenario.system_inputs import make_operator
 from tdflex.report.verdict import faults
 
 # At the bundled delta of 0.1, most day-long windows of this fleet have no offer.
@@ -51,7 +52,7 @@ def day(source: str, overrides: Mapping[str, object]) -> Iterator[tuple[Made, Ma
     """For each window after the first: the cold offer, the warm one, and the devices' states."""
     inputs = read_inputs(scenario := load_scenario(source, {"time.steps": 24, "uncertainty.samples": 1, **overrides}))
     [(name, model)], operator = inputs.models.items(), make_operator(scenario, inputs.system)
-    feeder, aggregator = make_feeder(scenario, model), Aggregator(model, offer_rules(scenario))
+    feeder, aggregator = make_feeder(scenario, inputs.feeders[model.name]), Aggregator(model, offer_rules(scenario))
     for step in range(scenario.time.steps):
         states, prices = feeder.states(step), operator.indicative_prices(step)[name]
         warm, message = _make(aggregator, states, prices)

@@ -15,6 +15,7 @@ class InputError(TdflexError, ValueError):
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
         self.problems = problems
+        self.notes: tuple[str, ...] = ()  # what was assumed on the way, which may be the cause
 
     def __str__(self) -> str:
         return "\n".join(self.problems)

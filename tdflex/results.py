@@ -31,13 +31,18 @@ class Run:
 
     @cached_property
     def devices(self) -> pd.DataFrame:
-        """A row for each step and device: `p_mw`, and `state` in MWh or °C at the period's end."""
+        """A row for each step and device: `p_mw`, `q_mvar`, and `state` in MWh or °C at the period's end."""
         return self._table("devices")
 
     @cached_property
     def system(self) -> pd.DataFrame:
         """A row for each step of the transmission system: cost per hour, load in MW and prices per MWh."""
         return self._table("system")
+
+    @cached_property
+    def series(self) -> pd.DataFrame:
+        """A row for each step and feeder: load over the stated load, sun over PV's rating, their forecasts, and °C."""
+        return self._table("series").astype(dict.fromkeys(COLUMNS["series"][3:], float))
 
     @cached_property
     def offers(self) -> pd.DataFrame:
@@ -62,7 +67,7 @@ class Run:
         inventories, zone = self._folder.inventories(), self._folder.scenario().time.timezone
         rows = [row for record in self._folder.records() for row in record.rows(inventories, name)]
         table = pd.DataFrame(rows, columns=COLUMNS[name])
-        numbers = [column for column in table if column.endswith(("_mw", "_pu", "_percent", "_mwh", "state"))]
+        numbers = [column for column in table if column.endswith(("_mw", "_mvar", "_pu", "_percent", "_mwh", "state"))]
         times = pd.to_datetime(table["time"], utc=zone is not None)
         return table.astype(dict.fromkeys(numbers, float)).assign(time=times.dt.tz_convert(zone) if zone else times)
 

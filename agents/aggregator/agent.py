@@ -46,8 +46,7 @@ class Plan:
 
     def remaining(self, step: int) -> np.ndarray:
         """The rest of the dispatch, for as long as it is guaranteed."""
-        within_set = (np.linalg.norm(self.zeta, axis=1) <= 1 + 1e-9).all()
-        return self.dispatch_mw[step - self.step :] if self.certified and within_set else np.zeros(0)
+        return self.dispatch_mw[step - self.step :] if self.certified else np.zeros(0)
 
 
 class Aggregator:
@@ -113,9 +112,11 @@ class Aggregator:
             raise MessageError(errors, f"no dispatch covers step {errors.step}")
         expect_shape(errors, "zeta", (max(count, 1), self.model.errors.K))
         with self._watch.on("disaggregating"):
-            plan.zeta[t] = errors.zeta[0]
+            # The policy answers an error outside the set as the nearest one inside. The rest reaches the substation.
+            told = errors.zeta / np.maximum(np.linalg.norm(errors.zeta, axis=1, keepdims=True), 1)
+            plan.zeta[t] = told[0]
             zeta = np.tile(plan.zeta, (count, 1, 1))
-            zeta[:, t] = errors.zeta
+            zeta[:, t] = told
             now = t + len(plan.zeta) * np.arange(fleet.width)
             controls = plan.policy.setpoints(np.tile(plan.z, (count, 1)), zeta.reshape(count, -1), now)
             p_mw, q_mvar = fleet.p_mw(controls), fleet.q_mvar(controls)

@@ -7,6 +7,7 @@ import numpy as np
 
 from flexcore.errors import EmptyRegionError, SolverError
 from flexcore.offers.offer import Offer
+from flexcore.problems.uncertainty import LOAD_CLASSES
 from flexcore.solvers.diagnosis import conflict, explain
 from flexcore.solvers.solve import Solver
 from tdflex.agents.aggregator.carryover import Carryover
@@ -53,7 +54,7 @@ def make_offer(request: Request, carried: Carryover | None) -> tuple[Proposal, C
             margins = tighten(margins, probe(window, [offer]))
             tilt_mw = window.levelling(offer)
             if carried:
-                level = np.abs(tilt_mw - window.tilt_mw).max() <= LEVEL * request.model.peak_load_mw
+                level = np.abs(tilt_mw - window.tilt_mw).max() <= LEVEL * window.size_mw
                 settled = margins.held and level
                 window = window if settled else replace(window, tilt_mw=tilt_mw)
             elif not (settled := margins.held and not tilt_mw.any()):
@@ -95,7 +96,9 @@ def _solve(request: Request, window: Window, margins: Margins, after: Offer | No
         except EmptyRegionError as error:
             if not request.remedies:
                 raise EmptyRegionError(conflict(problem, error)) from None
-            delta, spare = request.model.errors.delta, REMEDY_SPARE * rules.ac_correction
+            errors = request.model.errors
+            delta = errors.delta if errors.axes == LOAD_CLASSES and not errors.learned else None
+            spare = REMEDY_SPARE * rules.ac_correction
             raise EmptyRegionError(explain(bare, error, rules.causal, delta, rules.tolerance_mw, spare)) from None
     if after is None:
         return offer

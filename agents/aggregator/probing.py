@@ -136,7 +136,7 @@ class Probe:
     def _run(self, z: np.ndarray, zeta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """This period's set-points, load errors and AC rows at each of these points."""
         p_mw, now = self.offer.policy.setpoints(z, zeta, self.block.controls), zeta[:, self.errors]
-        return p_mw, now, _both(self.period.values(self.model.flows(self.step, p_mw, now)))
+        return p_mw, now, _both(self.period.values(self.model.grid, self.model.flows(self.step, p_mw, now)))
 
     def _unalike(self, Y: np.ndarray, rows: np.ndarray, share: float, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The first few of `rows` whose worst points take all the others to this share of their swing, and for each

@@ -56,7 +56,7 @@ class Window:
         What a load error does to the substation's power depends on the dispatch, through losses and through loads
         that follow their voltage. A policy can answer only one value of it; the rest is tracking error.
         """
-        tilt_mw, K, allowed_mw = np.zeros(self.T), offer.problem.K, LOPSIDED * self.model.peak_load_mw
+        tilt_mw, K, allowed_mw = np.zeros(self.T), offer.problem.K, LOPSIDED * self.size_mw
         for t, period in enumerate(self.periods):
             rows, G = period.rows, offer.region.G[t]
             z, zeta = offer.region.extreme(np.outer([1, -1, 1, -1], G)), np.zeros((4, self.T, K))
@@ -77,12 +77,16 @@ class Window:
     def T(self) -> int:
         return len(self.periods)
 
+    @property
+    def size_mw(self) -> float:
+        return self.model.size_mw(self.step, self.T)
+
     def problem(self, margins: np.ndarray | None = None) -> Problem:
         """With each network row's lower and upper limit drawn in by `margins` (T, 2, m)."""
         rows = [self.rows(t) for t in range(self.T)]
         if margins is not None:
             rows = [replace(r, lower=r.lower + m[0], upper=r.upper - m[1]) for r, m in zip(rows, margins, strict=True)]
-        return self.fleet.problem(rows, row_names(self.model))
+        return self.fleet.problem(rows, row_names(self.model), self.model.errors.sun_axis)
 
     def by_period(self, controls: np.ndarray) -> np.ndarray:
         """Controls (..., N) by period (..., T, controls), without the substation's tolerance."""

@@ -1,48 +1,68 @@
-"""The feeder: draws the load errors, carries out set-points, and reports what happened."""
+"""The feeder: lives each period's loads and sun, carries out set-points, and reports what happened."""
 
-import zlib
+from collections.abc import Mapping
 
 import numpy as np
 
-from flexcore.problems.uncertainty import sample_ball
-from tdflex.agents.feeder.judging import judge
-from tdflex.agents.messages.schema import Inventory, LoadErrors, SetPoints, States, StepReport, expect_shape
+from tdflex.agents.feeder.judging import Outcome, judge
+from tdflex.agents.feeder.outcomes import Draw, draw
+from tdflex.agents.messages.schema import (
+    Inventory,
+    LoadErrors,
+    SeriesRow,
+    SetPoints,
+    States,
+    StepReport,
+    expect_shape,
+)
 from tdflex.agents.messages.stopwatch import Stopwatch
+from tdflex.agents.model.drivers import SOURCE, SUN
 from tdflex.agents.model.feeder_model import FeederModel
 
 
-def stream(seed: int, feeder: str, purpose: str, step: int = 0) -> np.random.Generator:
-    """Random numbers that depend on nothing else: not on other feeders, earlier steps or the number of samples."""
-    return np.random.default_rng([seed, zlib.crc32(feeder.encode()), zlib.crc32(purpose.encode()), step])
-
-
 class Feeder:
-    def __init__(self, model: FeederModel, seed: int, samples: int) -> None:
-        self.model, self._seed, self._samples = model, seed, max(samples, 1)
+    """`measured` has what really happened, by the name of its axis or as `outdoor_c`. No other agent is given it."""
+
+    def __init__(self, model: FeederModel, seed: int, samples: int, measured: Mapping[str, np.ndarray]) -> None:
+        self.model, self._seed, self._samples, self._measured = model, seed, max(samples, 1), measured
         self._states = model.initial_states
+        # The controls have settled before the run begins.
+        self._positions = model.resting(0).settled if model.acting else model.grid.bank.start
+        self._drawn: tuple[int, Draw] | None = None
 
     def inventory(self, step: int) -> Inventory:
-        model = self.model
+        model, stated = self.model, self.model.stated_limits
         return Inventory(
             step=step,
-            devices=[device.model_dump() for device in model.devices],
+            devices=[device.model_dump(mode="json") for device in model.devices],
             initial_states=model.initial_states,
             nodes=list(model.grid.nodes),
             distance_km=model.grid.distance_km,
             peak_load_mw=model.peak_load_mw,
             engine=model.network.engine,
             network_fingerprint=model.network.fingerprint,
+            axes=list(model.errors.axes),
+            columns=model.drivers.column.tolist(),
+            controls=[control.name for control in model.grid.bank.controls],
+            controls_act=model.acting,
+            no_worse=model.no_worse,
+            source_nodes=np.flatnonzero(~model.grid.limited).tolist(),
+            v_limits_pu=(
+                stated.v_low_pu[model.grid.limited].min(initial=2),
+                stated.v_high_pu[model.grid.limited].max(initial=0),
+            ),
         )
 
     def states(self, step: int) -> States:
         return States(step=step, states=self._states)
 
+    def draw(self, step: int) -> Draw:
+        if self._drawn is None or self._drawn[0] != step:
+            self._drawn = step, draw(self.model, self._measured, self._seed, step, self._samples)
+        return self._drawn[1]
+
     def load_errors(self, step: int) -> LoadErrors:
-        """The realized error, uniform in the ball, and then the sampled ones, every other one on its boundary."""
-        K, count, name = self.model.errors.K, self._samples - 1, self.model.name
-        realized = sample_ball(stream(self._seed, name, "realized", step), (1, K), False)
-        sampled = sample_ball(stream(self._seed, name, "sampled", step), (count, K), np.arange(count)[:, None] % 2 == 0)
-        return LoadErrors(step=step, zeta=np.vstack([realized, sampled]))
+        return LoadErrors(step=step, zeta=self.draw(step).zeta)
 
     def apply(self, setpoints: SetPoints) -> StepReport:
         model, step, watch = self.model, setpoints.step, Stopwatch()
@@ -50,31 +70,52 @@ class Feeder:
         if setpoints.q_mvar is not None:
             expect_shape(setpoints, "q_mvar", setpoints.p_mw.shape)
         with watch.on("AC validation"):
-            zeta = self.load_errors(step).zeta
-            load_scale = model.errors.scale(step, zeta)
-            outcome = judge(
-                model, step, self._states, (setpoints.p_mw, setpoints.q_mvar), load_scale, setpoints.dispatch_mw
-            )
-        self._states, flows = outcome.states[0].copy(), outcome.flows
-        realized, v_pu = flows.converged[0], flows.v_pu[flows.converged]
+            drawn, orders = self.draw(step), (setpoints.p_mw, setpoints.q_mvar)
+            outcome = judge(model, step, self._states, self._positions, orders, drawn.conditions, setpoints.dispatch_mw)
+        report = self._report(setpoints, drawn, outcome, {**setpoints.seconds, **watch.seconds})
+        self._states, self._positions = outcome.states[0].copy(), outcome.positions[0].copy()
+        return report
+
+    def _report(self, setpoints: SetPoints, drawn: Draw, outcome: Outcome, seconds: dict[str, float]) -> StepReport:
+        model, step, flows, levels = self.model, setpoints.step, outcome.flows, drawn.levels[0]
+        realized, v_pu, taps = flows.converged[0], flows.v_pu[flows.converged], list(model.grid.bank.regulators)
+        shares, forecast = model.stated_mw / (model.stated_mw.sum() or 1), model.drivers.forecast[step].real
+        by_class = np.array([model.drivers.role == k for k in range(SUN)]) * (np.abs(model.stated_mw) + 1e-300)
         return StepReport(
             step=step,
-            zeta=zeta[0],
-            load_levels=model.errors.load_levels(step, zeta[0]),
+            zeta=drawn.zeta[0],
+            load_levels=by_class @ levels.real / by_class.sum(axis=1) if np.iscomplexobj(levels) else levels[:SUN],
             p_mw=outcome.p_mw[0],
-            states=self._states,
+            q_mvar=outcome.q_mvar[0] if len(model.fleet.reactive) else None,
+            states=outcome.states[0],
             realized_mw=flows.p0_mw[0] if realized else None,
+            realized_mvar=flows.q0_mvar[0] if realized else None,
             v_pu=v_pu[0] if realized else None,
             loading_percent=100 * outcome.loading_pu[0].max() if realized and outcome.loading_pu.size else None,
             v_low_pu=v_pu.min(axis=0).round(6) if len(v_pu) else None,
             v_high_pu=v_pu.max(axis=0).round(6) if len(v_pu) else None,
             tally=outcome.tally,
             findings=outcome.findings(),
-            seconds={**setpoints.seconds, **watch.seconds},
+            seconds=seconds,
+            levels=levels.real,
+            reactive_levels=levels.imag if np.iscomplexobj(levels) else None,
+            source_v_pu=levels[SOURCE].real * model.network.source_pu,
+            series=SeriesRow(
+                load=shares @ levels.real,
+                load_forecast=shares @ forecast,
+                pv=levels[SUN].real,
+                pv_forecast=forecast[SUN],
+                outdoor_c=drawn.conditions.outdoor_c[0],
+            ),
+            positions=outcome.positions[0] if model.acting else None,
+            tap_operations=int(np.round(np.abs(outcome.positions[0] - self._positions)[taps]).sum()),
+            reserve_mw=setpoints.reserve_mw,
+            inside_set=drawn.inside,
+            realized_faults=[name for name, marked in outcome.faults.items() if marked[0]],
         )
 
     def memory(self) -> dict[str, np.ndarray]:
-        return {"states": self._states}
+        return {"states": self._states, "positions": self._positions}
 
     def recall(self, saved: dict[str, np.ndarray]) -> None:
-        self._states = saved["states"]
+        self._states, self._positions = saved["states"], saved.get("positions", self._positions)

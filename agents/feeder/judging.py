@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from tdflex.agents.feeder.outcomes import Conditions
 from tdflex.agents.feeder.plants import Response, Surroundings, respond
 from tdflex.agents.messages.schema import Tally
-from tdflex.agents.model.feeder_model import FeederModel, Limits
+from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.agents.model.limits import Limits
 from tdflex.feeders.grid.power_flows import Flows
 
 NETWORK_ROUNDING_PU = 1e-9
@@ -27,6 +29,7 @@ class Outcome:
     flows: Flows
     tracking_error_mw: np.ndarray
     engine_gap_pu: float | None
+    positions: np.ndarray  # (S, controls); where they were, if the flow did not converge
 
     @cached_property
     def voltage_excess(self) -> np.ndarray:
@@ -44,8 +47,17 @@ class Outcome:
             "voltage_violations": (self.voltage_excess > NETWORK_ROUNDING_PU).any(axis=1),
             "device_violations": self.device_faults.any(axis=1),
             "loading_violations": (self.loading_pu > self.limits.loading_pu + NETWORK_ROUNDING_PU).any(axis=1),
-            "not_converged": ~self.flows.converged,
+            "not_converged": ~self.flows.converged | self.flows.hunting,
         }
+
+    @property
+    def outside_stated(self) -> np.ndarray:
+        """Which samples break the limits as the scenario states them, whether or not they are widened."""
+        stated = self.model.stated_limits
+        if self.limits is stated:
+            return self.faults["voltage_violations"] | self.faults["loading_violations"]
+        excess = np.hstack([stated.voltage_excess(self.flows.v_pu), self.loading_pu - stated.loading_pu])
+        return np.asarray((excess > NETWORK_ROUNDING_PU).any(axis=1))
 
     @property
     def tally(self) -> Tally:
@@ -54,6 +66,7 @@ class Outcome:
         return Tally(
             samples=len(solved),
             **{name: int(marked.sum()) for name, marked in self.faults.items()},
+            outside_stated_limits=int(self.outside_stated.sum()),
             v_min_pu=v_pu.min() if v_pu.size else None,
             v_max_pu=v_pu.max() if v_pu.size else None,
             loading_max_percent=100 * loading_pu.max() if loading_pu.size else None,
@@ -75,7 +88,10 @@ class Outcome:
             sample, branch = np.unravel_index(excess.argmax(), excess.shape)
             found["loading_violations"] = f"{grid.branches[branch]} is loaded to {self.loading_pu[sample, branch]:.1%}"
         if self.faults["not_converged"].any():
-            found["not_converged"] = "the power flow does not converge"
+            hunting = self.flows.converged.all()
+            found["not_converged"] = (
+                "the controls do not come to rest" if hunting else "the power flow does not converge"
+            )
         return [f"{text} ({self.faults[kind].sum()} of {len(self.p_mw)} samples)" for kind, text in found.items()]
 
 
@@ -83,40 +99,60 @@ def judge(
     model: FeederModel,
     step: int,
     states: np.ndarray,
+    positions: np.ndarray,
     orders: tuple[np.ndarray, np.ndarray | None],
-    load_scale: np.ndarray,
+    conditions: Conditions,
     dispatch_mw: np.ndarray | float,
 ) -> Outcome:
-    """Carry out `orders` of real and reactive power (S, devices) under loads (S, loads).
+    """Carry out `orders` of real and reactive power (S, devices), with the controls starting from `positions`.
 
-    All are solved in a batch. The first sample and the worst are solved again by the engine, whose result stands.
+    All are solved in a batch. The first sample and the worst are solved again by the engine, with its own controls,
+    and its result stands.
     """
     wanted_mw, wanted_mvar = orders[0], np.zeros_like(orders[0]) if orders[1] is None else orders[1]
-    now = Surroundings(model.hours, model.profiles.pv_pu[step], model.profiles.outdoor_c[step])
+    now = Surroundings(
+        model.clock[step : step + 1], conditions.pv_pu, conditions.outdoor_c, model.profiles.outdoor_c[step]
+    )
     done = respond(model.devices, Response(wanted_mw, wanted_mvar, np.broadcast_to(states, wanted_mw.shape)), now)
     injection_mw, limits = model.fleet.injections(done.p_mw, done.q_mvar), model.limits(step)
-    flows = model.grid.flows(load_scale, injection_mw)
+    starts = np.broadcast_to(positions, (len(wanted_mw), len(model.grid.bank)))
+    flows = model.grid.flows(conditions.scale, injection_mw, starts, "acting" if model.acting else "held")
     badness = [limits.v_low_pu - flows.v_pu, flows.v_pu - limits.v_high_pu, np.abs(flows.p0_mw - dispatch_mw)[:, None]]
-    if model.max_loading_percent and limits.loading_pu.size:
+    if model.limits_loading:
         badness.append(np.abs(flows.current_pu) - limits.loading_pu)
-    again = {0, *(_known(each).max(axis=1).argmax() for each in badness)}
-    gaps = []
-    for sample in sorted({*again, *np.flatnonzero(~flows.converged)[:MAX_RETRIED]}):
-        exact = model.grid.engine_flow(load_scale[sample], injection_mw[sample])
-        if exact.converged[0] and flows.converged[sample]:
-            gaps.append(float(np.abs(exact.v_pu[0] - flows.v_pu[sample]).max()))
-        flows.put([sample], exact)
-    return Outcome(
-        model,
-        limits,
-        done.p_mw,
-        done.q_mvar,
-        done.state,
-        np.asarray(done.outside),
-        flows,
-        flows.p0_mw - dispatch_mw,
-        max(gaps, default=None),
+    again = {
+        0,
+        *(_known(each).max(axis=1).argmax() for each in badness),
+        *np.flatnonzero(~flows.converged)[:MAX_RETRIED],
+    }
+    gaps = [_ask_engine(model, flows, k, conditions.scale[k], injection_mw[k], starts[k]) for k in sorted(again)]
+    gap_pu, ended = (
+        max((gap for gap in gaps if gap is not None), default=None),
+        np.where(flows.converged[:, None], flows.positions, starts),
     )
+    faults = np.asarray(done.outside)
+    return Outcome(
+        model, limits, done.p_mw, done.q_mvar, done.state, faults, flows, flows.p0_mw - dispatch_mw, gap_pu, ended
+    )
+
+
+def _ask_engine(
+    model: FeederModel, flows: Flows, sample: int, scale: np.ndarray, injection_mw: np.ndarray, start: np.ndarray
+) -> float | None:
+    """Put the engine's flow in the place of this sample's, and return by how much their voltages differ.
+
+    The realized sample's controls take the engine's own path. A worst one's start where they rested, to stay the worst.
+    """
+    solved = flows.converged[sample]
+    start = flows.positions[sample] if sample and solved else start
+    exact = model.grid.engine_flow(scale, injection_mw, start, model.acting)
+    if not exact.converged[0] and solved and (model.grid.jumps or flows.hunting[sample]):
+        return None  # a load at its jump, or a hunting control, leaves the engine no solution to find
+    ours = flows.v_pu[sample].copy()
+    if exact.converged[0] and not np.array_equal(exact.positions[0], flows.positions[sample]):
+        ours = model.grid.flows(scale[None], injection_mw[None], exact.positions[0]).v_pu[0]
+    flows.put([sample], exact)
+    return float(gap) if np.isfinite(gap := np.abs(exact.v_pu[0] - ours).max()) else None
 
 
 def _known(values: np.ndarray) -> np.ndarray:

@@ -1,23 +1,28 @@
 """Each kind of device as it really behaves. Only its parameters come from the aggregator's description of it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from flexcore.devices.base import Device
+from flexcore.devices.base import Clock, Device
 
 ROUNDING = 1e-6  # share of a device's rating, or of its state's band, that is put down to floating point
 
 
 @dataclass(frozen=True)
 class Surroundings:
-    """One period of `hours`, with the sun as a share of PV's rating."""
+    """One period, with each sample's sun as a share of the rating, and its temperature outdoors."""
 
-    hours: float
-    pv_pu: float
-    outdoor_c: float
+    clock: Clock
+    pv_pu: np.ndarray  # (S,) for one device, or (S, devices)
+    outdoor_c: np.ndarray
+    outdoor_forecast_c: float
+
+    @property
+    def hours(self) -> float:
+        return self.clock.hours
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +69,7 @@ def respond(devices: Sequence[Device], orders: Response, now: Surroundings) -> R
     (p_mw, q_mvar, state), outside = np.empty((3, *orders.p_mw.shape)), np.empty(orders.p_mw.shape, dtype=bool)
     for d, device in enumerate(devices):
         order = Response(orders.p_mw[:, d], orders.q_mvar[:, d], orders.state[:, d])
-        one = PLANTS[device.kind](device, order, now)
+        one = PLANTS[device.kind](device, order, replace(now, pv_pu=now.pv_pu[:, d]))
         p_mw[:, d], q_mvar[:, d], state[:, d] = one.p_mw, one.q_mvar, one.state
         missed = np.hypot(one.p_mw - order.p_mw, one.q_mvar - order.q_mvar)
         outside[:, d] = one.outside | (missed > ROUNDING * device.p_max_kw / 1e3)

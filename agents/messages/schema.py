@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidat
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import TdflexError
 from flexcore.offers.regions import SHAPES, Hull, Region
+from flexcore.problems.uncertainty import LOAD_CLASSES
 
 
 def _array(ndim: int, value: Any) -> np.ndarray:
@@ -59,6 +60,13 @@ class Inventory(Message):
     peak_load_mw: float
     engine: str
     network_fingerprint: str = ""
+    axes: list[str] = list(LOAD_CLASSES)  # of zeta
+    columns: list[int] | None = None  # for each entry of the network's scale, which of a report's `levels` it follows
+    controls: list[str] = []
+    controls_act: bool = False
+    no_worse: bool | None = None
+    source_nodes: list[int] = []
+    v_limits_pu: tuple[float, float] | None = None  # the widest of the nodes' own
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -80,6 +88,8 @@ class Prices(Message):
 
     price_per_mwh: Vector
     assumed_mw: Vector
+    moved: bool = True  # by what the feeder draws
+    final: bool = False  # whether the dispatch will be at exactly these prices
 
 
 class OfferMessage(Message):
@@ -154,6 +164,7 @@ class SetPoints(Message):
     p_mw: Matrix
     q_mvar: Matrix | None = None  # to inject, where some device's reactive power is controlled
     dispatch_mw: float
+    reserve_mw: float = 0.0  # the error that may be passed on
     seconds: dict[str, float] = {}
 
 
@@ -165,6 +176,7 @@ class Tally(Record):
     device_violations: int = 0
     loading_violations: int = 0
     not_converged: int = 0
+    outside_stated_limits: int = 0  # as opposed to those that no_worse has widened
     v_min_pu: float | None = None
     v_max_pu: float | None = None
     loading_max_percent: float | None = None
@@ -178,6 +190,16 @@ class Tally(Record):
             combine: Any = sum if field.annotation is int else min if "_min_" in name else max
             merged[name] = combine(values) if values else None
         return Tally.model_validate(merged)
+
+
+class SeriesRow(Record):
+    """The feeder's load over its stated load, and the sun as a share of PV's rating."""
+
+    load: float
+    load_forecast: float
+    pv: float
+    pv_forecast: float
+    outdoor_c: float
 
 
 class StepReport(Message):
@@ -198,6 +220,17 @@ class StepReport(Message):
     tally: Tally
     findings: list[str] = []
     seconds: dict[str, float] = {}
+    q_mvar: Vector | None = None
+    realized_mvar: float | None = None
+    source_v_pu: float | None = None
+    levels: Vector | None = None
+    reactive_levels: Vector | None = None
+    series: SeriesRow | None = None
+    positions: Vector | None = None
+    tap_operations: int = 0
+    inside_set: bool = True
+    reserve_mw: float = 0.0
+    realized_faults: list[str] = []  # the tally's counts to which the realized sample adds
 
 
 class Saved(Message):

@@ -1,33 +1,95 @@
-"""The error model: what is uncertain in each period, and how each axis of zeta moves the network."""
+"""The error model: what is uncertain in each period, and how each axis of zeta moves the network and the sun."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from flexcore.problems.uncertainty import LOAD_CLASSES
+from tdflex.agents.model.drivers import SOURCE, SUN, Drivers
+
+LOAD, PV, SOURCE_V = "load", "pv", "source_v"
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
-    """A load of class k draws its stated power times `levels[step, k]` times (1 + delta zeta_k), with |zeta| <= 1."""
+    """In each period |zeta| <= 1, and each series of `drivers` is its centre plus its width times its axis of zeta.
 
+    A load's width is `delta` of its forecast, the sun's is `pv_delta` of the rating, and the source's is `source`.
+    `forecast_only` names the axes whose outcome is measured, not drawn. `learned` has, for some of them, the mean
+    and the width (2, n) to use instead; NaN where too little is known yet.
+    """
+
+    drivers: Drivers
     delta: float
-    levels: np.ndarray
-    load_class: np.ndarray
-    axes: tuple[str, ...] = LOAD_CLASSES
+    pv_delta: float = 0.0
+    source: float = 0.0
+    forecast_only: tuple[str, ...] = ()
+    learned: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @cached_property
+    def axes(self) -> tuple[str, ...]:
+        """One measured series for all loads has one error, not three."""
+        loads = (LOAD,) if LOAD in self.forecast_only else LOAD_CLASSES
+        return (*loads, *[PV] * bool(self.pv_delta or PV in self.learned), *[SOURCE_V] * bool(self.source))
 
     @property
     def K(self) -> int:
         return len(self.axes)
 
-    def load_levels(self, step: int, zeta: np.ndarray) -> np.ndarray:
-        """The multiplier (..., classes) of each class's stated power."""
-        return self.levels[step] * (1 + self.delta * zeta)
+    @property
+    def sun_axis(self) -> int | None:
+        return self.axes.index(PV) if PV in self.axes else None
+
+    @cached_property
+    def names(self) -> list[str]:
+        """For each role that can have an error, its axis."""
+        return [*(LOAD if LOAD in self.axes else each for each in LOAD_CLASSES), PV, SOURCE_V]
+
+    @cached_property
+    def member(self) -> np.ndarray:
+        """(K, columns): 1 where a column is on an axis."""
+        names = np.array([*self.names, "", ""])[self.drivers.role]
+        return (np.array(self.axes)[:, None] == names).astype(float)
+
+    def spread(self, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's centre and width."""
+        forecast, role = self.drivers.forecast[step], self.drivers.role
+        mean, size = np.zeros(len(self.names) + 2), np.array([*[self.delta] * 3, self.pv_delta, self.source, 0, 0])
+        for k, name in enumerate(self.names):
+            if name in self.learned and np.isfinite(self.learned[name][1, step]):
+                mean[k], size[k] = self.learned[name][:, step]
+        low, high = np.maximum(1 + mean - size, 0)[role], (1 + mean + size)[role]
+        centre, width = forecast * (low + high) / 2, forecast * (high - low) / 2
+        both = 1 + 1j if np.iscomplexobj(forecast) else 1
+        width[SOURCE] = self.source * both
+        # The sun's error is a share of the rating, but cannot take away more than there is.
+        sunny = role == SUN
+        centre[sunny], width[sunny] = forecast[sunny], np.clip(forecast[sunny].real, 0, size[SUN]) * both
+        if PV in self.forecast_only and (forecast[SUN] or (PV in self.learned and size[SUN] != self.pv_delta)):
+            ends = np.maximum(forecast[SUN].real + mean[SUN] + size[SUN] * np.array([-1, 1]), 0)
+            centre[SUN], width[SUN] = ends.mean() * both, np.ptp(ends) / 2 * both
+        return centre, width
+
+    def levels(self, step: int, zeta: np.ndarray) -> np.ndarray:
+        """Every series (..., columns) under these errors (..., K)."""
+        centre, width = self.spread(step)
+        return centre + width * (zeta @ self.member)
 
     def scale(self, step: int, zeta: np.ndarray) -> np.ndarray:
         """The network's scale (..., entries)."""
-        return self.load_levels(step, zeta)[..., self.load_class]
+        return self.levels(step, zeta)[..., self.drivers.column]
 
     def directions(self, step: int) -> np.ndarray:
         """How the scale changes with zeta (entries, K)."""
-        return (self.delta * np.diag(self.levels[step]))[self.load_class]
+        return (self.member * self.spread(step)[1]).T[self.drivers.column]
+
+    def possible(self, step: int, zeta: np.ndarray) -> np.ndarray:
+        """These errors, with the sun's held where it leaves the sun between none and the rating."""
+        centre, width = (part[SUN].real for part in self.spread(step))
+        if self.sun_axis is None or not width:
+            return zeta
+        zeta = zeta.copy()
+        zeta[..., self.sun_axis] = np.clip(zeta[..., self.sun_axis], -centre / width, (1 - centre) / width)
+        return zeta

@@ -1,44 +1,34 @@
 """The transmission operator: sees offers and nothing else of a feeder, and dispatches inside them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
 
-from flexcore.errors import TdflexError
 from flexcore.offers.cones import ConicSet
-from flexcore.offers.regions import Box
 from tdflex.agents.messages.schema import Dispatch, OfferMessage, Prices, SystemPeriod, SystemReport
 from tdflex.agents.messages.stopwatch import Stopwatch
-from tdflex.agents.operator.opf import BINDING, Clearing, Opf
-from tdflex.feeders.transmission.case import Case
+from tdflex.agents.operator.opf import Clearing
 
 
-class Operator:
-    """`levels` multiplies the case's loads in each period, and `buses` gives each feeder's bus number."""
+class Operator(ABC):
+    """`position` gives each feeder's column in a clearing's prices. `reserve_price` is for each MW and hour."""
 
-    def __init__(
-        self, case: Case, levels: np.ndarray, buses: Mapping[str, int], horizon: int, ramp_per_period: float | None
-    ) -> None:
-        self.case, self._levels, self._horizon = case, levels, horizon
-        self.position = {name: case.bus_index[bus] for name, bus in buses.items()}
-        self._opf = Opf(case, ramp_per_period)
-        self._last_gen_mw: np.ndarray | None = None
-        self._expected_mw = np.zeros((len(buses), horizon))  # what is left of the last dispatch
+    def __init__(self, position: Mapping[str, int], horizon: int, hours: float, reserve_price: float | None) -> None:
+        self.position, self._horizon, self.hours, self.reserve_price = position, horizon, hours, reserve_price
+        self._expected_mw = np.zeros((len(position), horizon))  # what is left of the last dispatch
 
+    @abstractmethod
     def indicative_prices(self, step: int) -> dict[str, Prices]:
-        """The prices if each feeder kept to its last dispatch or, before the first, drew nothing."""
-        try:
-            assumed_mw = self._expected_mw
-            prices = self.clear(step, dict(zip(self.position, map(fixed, assumed_mw), strict=True))).price_per_mwh
-        except TdflexError:  # the feeders will have to move, so let each draw anything up to that
-            boxes = [Box(np.diag(np.abs(p0) / 2), p0 / 2).conic() for p0 in assumed_mw]
-            clearing = self.clear(step, dict(zip(self.position, boxes, strict=True)))
-            assumed_mw = np.array([box.G @ z + box.g for box, z in zip(boxes, clearing.z, strict=True)])
-            prices = clearing.price_per_mwh
-        return {
-            name: Prices(step=step, price_per_mwh=prices[:, bus], assumed_mw=p0_mw)
-            for (name, bus), p0_mw in zip(self.position.items(), assumed_mw, strict=True)
-        }
+        """What each aggregator may build its anchors on."""
+
+    @abstractmethod
+    def clear(self, step: int, sets: Mapping[str, ConicSet]) -> Clearing:
+        """The cheapest point of each feeder's set for a window, with nothing committed yet."""
+
+    @abstractmethod
+    def commit(self, step: int, clearing: Clearing, periods: int) -> list[SystemPeriod]:
+        """Carry out the first periods."""
 
     def dispatch(
         self, step: int, offers: Mapping[str, OfferMessage], commit: int
@@ -46,46 +36,24 @@ class Operator:
         """Dispatch a window, of which `commit` periods will be carried out."""
         regions, watch = {name: offers[name].region for name in self.position}, Stopwatch()
         with watch.on("dispatching"):
-            clearing = self.clear(step, {name: region.conic() for name, region in regions.items()})
+            clearing = self.clear(step, {name: self.priced(offers[name]) for name in self.position})
         dispatches = {}
         for k, (name, region) in enumerate(regions.items()):
             p0_mw = region.trajectory(clearing.z[k])
             prices = clearing.price_per_mwh[: len(p0_mw), self.position[name]]
             dispatches[name] = Dispatch(step=step, p0_mw=p0_mw, price_per_mwh=prices)
-            self._expected_mw[k] = _held(p0_mw, commit, self._horizon)
+            self._expected_mw[k] = held(p0_mw, commit, self._horizon)
         return dispatches, SystemReport(step=step, periods=self.commit(step, clearing, commit), seconds=watch.seconds)
 
-    def clear(self, step: int, sets: Mapping[str, ConicSet]) -> Clearing:
-        """The optimal power flow for a window, with nothing committed yet."""
-        T = max((len(each.g) for each in sets.values()), default=min(self._horizon, len(self._levels) - step))
-        feeders = [(self.position[name], each) for name, each in sets.items()]
-        try:
-            return self._opf.clear(_held(self._levels, step, T), feeders, self._last_gen_mw)
-        except TdflexError as error:
-            raise type(error)(f"step {step}: {error}") from None
-
-    def commit(self, step: int, clearing: Clearing, periods: int) -> list[SystemPeriod]:
-        """Carry out the first periods, from whose last the next window must ramp."""
-        case, loading = self.case, np.abs(clearing.flow_mw) / self.case.limit_mw
-        self._last_gen_mw = clearing.gen_mw[periods - 1].copy()
-        return [
-            SystemPeriod(
-                cost_per_hour=clearing.cost_per_hour[t],
-                load_mw=self._levels[step + t] * case.load_mw.sum() + case.fixed_mw.sum(),
-                price_min_per_mwh=clearing.price_per_mwh[t].min(),
-                price_max_per_mwh=clearing.price_per_mwh[t].max(),
-                loading_max_percent=100 * loading[t].max(initial=0),
-                congested=[case.branch_names[i] for i in np.flatnonzero(loading[t] > BINDING)],
-            )
-            for t in range(periods)
-        ]
+    def priced(self, offer: OfferMessage) -> ConicSet:
+        """An offer's set, with what its points cost beside their energy."""
+        return offer.region.conic()
 
     def memory(self) -> dict[str, np.ndarray]:
-        ramping = {} if self._last_gen_mw is None else {"last_gen_mw": self._last_gen_mw}
-        return {"expected_mw": self._expected_mw, **ramping}
+        return {"expected_mw": self._expected_mw}
 
     def recall(self, saved: dict[str, np.ndarray]) -> None:
-        self._expected_mw, self._last_gen_mw = saved["expected_mw"], saved.get("last_gen_mw")
+        self._expected_mw = saved["expected_mw"]
 
 
 def fixed(p0_mw: np.ndarray) -> ConicSet:
@@ -93,6 +61,6 @@ def fixed(p0_mw: np.ndarray) -> ConicSet:
     return ConicSet(np.zeros((len(p0_mw), 0)), p0_mw, np.zeros((0, 0)), np.zeros(0), 0)
 
 
-def _held(values: np.ndarray, first: int, count: int) -> np.ndarray:
+def held(values: np.ndarray, first: int, count: int) -> np.ndarray:
     """`count` values from `first` on; past the end, the last one holds."""
     return values.take(first + np.arange(count), mode="clip")

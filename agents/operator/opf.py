@@ -143,7 +143,13 @@ class Opf:
         cones = [clarabel.ZeroConeT(len(equal_to)), clarabel.NonnegativeConeT(int(kept.sum()))]
         extra = A.shape[1] - len(program.q)
         P = sp.block_diag([program.P, sp.csr_array((extra, extra))])
-        return P, np.pad(program.q, (0, extra)), A, h, [*cones, *(cone for each in sets for cone in each.cones)]
+        return (
+            P,
+            np.concatenate([program.q, *(each.own_cost for each in sets)]),
+            A,
+            h,
+            [*cones, *(cone for each in sets for cone in each.cones)],
+        )
 
     def _diagnose(self, T: int, status: str, A: Any, h: np.ndarray, cones: list[Any]) -> TdflexError:
         """Let every bus shed or spill, and say where that is needed."""

@@ -10,10 +10,14 @@ from flexcore.problems.uncertainty import sample_ball
 from tdflex.agents.aggregator.loss_correction import Proposal
 from tdflex.agents.aggregator.window import Window
 from tdflex.agents.feeder.judging import Outcome, judge
+from tdflex.agents.feeder.outcomes import Conditions
 from tdflex.agents.messages.schema import Tally
+from tdflex.agents.model.drivers import SUN
+from tdflex.agents.model.feeder_model import FeederModel
 
 COUNTS = ("voltage_violations", "device_violations", "loading_violations", "not_converged")
 BATCH_ENTRIES = 4_000_000  # voltages held at once
+STARTING_TAPS = 3  # by which a regulator may start away from where it would rest: about an hour's change
 
 
 def validate(
@@ -33,17 +37,19 @@ def validate(
     window, model = proposal.window, proposal.window.model
     kinds, z, p0_mw, zeta = _draw(proposal, count, rng)
     faults = {name: np.zeros(count, dtype=bool) for name in COUNTS}
-    extremes, model_error = Tally(), np.zeros(2)
+    extremes, model_error, outside = Tally(), np.zeros(2), np.zeros(count, dtype=bool)
     worst: dict[str, Any] = {"excess_pu": -np.inf}
     size = max(
         1, BATCH_ENTRIES // max(len(model.grid.nodes), proposal.offer.problem.N, window.T * len(model.load_class))
     )
     for first in range(0, count, size):
         batch = slice(first, first + size)
-        errors, own = _load_errors(proposal, beyond * zeta[batch], rng if independent else None, beyond)
+        errors, conditions = _conditions(window, beyond * zeta[batch], rng if independent else None, beyond)
+        positions = _starting_positions(model, window.step, len(errors), rng)
         controls = window.by_period(proposal.offer.policy.setpoints(z[batch], errors.reshape(len(errors), -1)))
-        for t, outcome in enumerate(_carry_out(window, states, controls, p0_mw[batch], own)):
+        for t, outcome in enumerate(_carry_out(window, states, positions, controls, p0_mw[batch], conditions)):
             extremes += outcome.tally
+            outside[batch] |= outcome.outside_stated
             for name, marked in outcome.faults.items():
                 faults[name][batch] |= marked
             model_error = np.fmax(model_error, _model_error(window, t, outcome, controls[:, t], errors[:, t]))
@@ -65,10 +71,15 @@ def validate(
         **extremes.model_dump(),
         "samples": count,
         **counts,
+        "outside_stated_limits": int(outside.sum()),
         "rates": {name: _rate(found, count) for name, found in counts.items()},
         "kinds": {str(kind): int((kinds == kind).sum()) for kind in np.unique(kinds)},
         "worst": worst if "node" in worst else None,
         "linear_model_error": {"v_max_pu": float(model_error[0]), "p0_max_mw": float(model_error[1])},
+        "axes": list(model.errors.axes),
+        "limits_loading": model.limits_loading,
+        "no_worse": model.no_worse,
+        "frozen_controls": 0 if model.acting else len(model.grid.bank),
         "peak_load_mw": model.peak_load_mw,
         "log_det": proposal.region.log_det,
         "rank": proposal.region.rank,
@@ -97,27 +108,47 @@ def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[np.
     return kinds, proposal.coordinates(p0_mw), p0_mw, np.vstack([zeta_worst.reshape(-1, problem.T, problem.K), zeta])
 
 
-def _load_errors(
-    proposal: Proposal, zeta: np.ndarray, rng: np.random.Generator | None, beyond: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The errors that the policy is told (S, T, K), and each load's own (S, T, loads)."""
-    model = proposal.window.model
-    if rng is None:
-        return zeta, zeta[..., model.load_class]
-    own = beyond * rng.uniform(-1, 1, (*zeta.shape[:2], len(model.load_class)))
-    weights = np.eye(zeta.shape[2])[model.load_class] * np.abs(model.network.load_mw)[:, None]
-    return own @ weights / np.maximum(weights.sum(axis=0), 1e-300), own
+def _conditions(
+    window: Window, zeta: np.ndarray, rng: np.random.Generator | None, beyond: float
+) -> tuple[np.ndarray, list[Conditions]]:
+    """The errors that the policy is told (S, T, K), and each period's conditions. With `rng`, loads err one by one."""
+    model, errors, loads = window.model, window.model.errors, len(window.model.load_class)
+    zeta, conditions = zeta.copy(), []
+    own = None if rng is None else beyond * rng.uniform(-1, 1, (*zeta.shape[:2], loads))
+    for t, step in enumerate(range(window.step, window.step + window.T)):
+        zeta[:, t] = errors.possible(step, zeta[:, t])
+        conditions.append(Conditions.of(model, step, errors.levels(step, zeta[:, t])))
+        if own is not None:
+            columns, of_loads = model.drivers.column[:loads], errors.member[:, :SUN].any(axis=1)
+            centre, width = (part[columns] for part in errors.spread(step))
+            conditions[t].scale[:, :loads] = centre + width * own[:, t]
+            weights = errors.member[of_loads][:, columns].T * np.abs(model.network.load_mw)[:, None]
+            zeta[:, t, of_loads] = own[:, t] @ weights / np.maximum(weights.sum(axis=0), 1e-300)
+    return zeta, conditions
+
+
+def _starting_positions(model: FeederModel, step: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Where a control rests depends on where it came from, so each sample's come from somewhere else."""
+    bank = model.grid.bank
+    if not model.acting:
+        return bank.start
+    moved = model.resting(step).settled + rng.integers(-STARTING_TAPS, STARTING_TAPS + 1, (count, len(bank)))
+    return np.clip(moved, bank.lowest, bank.highest)
 
 
 def _carry_out(
-    window: Window, states: np.ndarray, controls: np.ndarray, p0_mw: np.ndarray, own: np.ndarray
+    window: Window,
+    states: np.ndarray,
+    positions: np.ndarray,
+    controls: np.ndarray,
+    p0_mw: np.ndarray,
+    conditions: list[Conditions],
 ) -> Iterator[Outcome]:
     model, fleet = window.model, window.model.fleet
-    for t, step in enumerate(range(window.step, window.step + window.T)):
-        load_scale = model.profiles.load[step][model.load_class] * (1 + model.delta * own[:, t])
+    for t, now in enumerate(conditions):
         orders = fleet.p_mw(controls[:, t]), fleet.q_mvar(controls[:, t])
-        yield (outcome := judge(model, step, states, orders, load_scale, p0_mw[:, t]))
-        states = outcome.states
+        yield (outcome := judge(model, window.step + t, states, positions, orders, now, p0_mw[:, t]))
+        states, positions = outcome.states, outcome.positions
 
 
 def _model_error(window: Window, t: int, outcome: Outcome, controls: np.ndarray, zeta: np.ndarray) -> list[float]:

@@ -10,17 +10,11 @@ from threadpoolctl import threadpool_limits
 from tdflex.agents.aggregator.agent import Aggregator
 from tdflex.federation.processes.recorder import Recorder
 from tdflex.federation.processes.window_play import Cast, play
-from tdflex.federation.scenario.inputs import (
-    Inputs,
-    feeder_keys,
-    make_feeder,
-    make_operator,
-    offer_rules,
-    read_model,
-    read_system,
-)
+from tdflex.federation.scenario.feeder_inputs import read_feeder
+from tdflex.federation.scenario.inputs import Inputs, feeder_keys, make_feeder, offer_rules
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import RECORDER, TRANSMISSION
+from tdflex.federation.scenario.system_inputs import make_operator, read_system
 from tdflex.federation.store.run_folder import Journal, RunFolder
 from tdflex.federation.wire.addresses import Address
 from tdflex.federation.wire.post import LocalWire, Post
@@ -95,11 +89,11 @@ def _cast(
     if TRANSMISSION in names:
         cast.operator = make_operator(scenario, inputs.system if inputs else read_system(scenario))
     for own in (own for own in topics.feeders if own.aggregator in names or own.feeder in names):
-        model = inputs.models[own.name] if inputs else read_model(scenario, feeder_keys(scenario, own.name))
+        read = inputs.feeders[own.name] if inputs else read_feeder(scenario, feeder_keys(scenario, own.name))
         if own.aggregator in names:
-            cast.aggregators[own] = Aggregator(model, offer_rules(scenario))
+            cast.aggregators[own] = Aggregator(read.model, offer_rules(scenario))
         if own.feeder in names:
-            cast.feeders[own] = make_feeder(scenario, model)
+            cast.feeders[own] = make_feeder(scenario, read)
     if folder and first_step is not None:
         cast.checkpoints = {name: folder.checkpoints(name) for name in names}
         cast.restore(first_step)

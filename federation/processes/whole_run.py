@@ -15,9 +15,10 @@ from flexcore.errors import InputError, TdflexError
 from tdflex.agents.trials.references import CONTROLS, simulate
 from tdflex.federation.processes.federate import serve, serve_all
 from tdflex.federation.processes.supervisor import supervise
-from tdflex.federation.scenario.inputs import Inputs, fingerprints, make_feeder, make_operator, offer_rules, read_inputs
+from tdflex.federation.scenario.inputs import Inputs, fingerprints, make_feeder, offer_rules, read_inputs
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import RECORDER
+from tdflex.federation.scenario.system_inputs import make_operator
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.records import FeederStep, StepRecord, append_tables, start_tables
 from tdflex.federation.store.run_folder import UNFINISHED, Journal, RunFolder
@@ -48,9 +49,9 @@ def run(inputs: Inputs, folder: RunFolder, options: RunOptions, progress: Progre
     with folder.locked():
         if options.resume and folder.exists:
             folder.check_same(fingerprints(inputs))
+            folder.relocate(scenario)
             if folder.complete:
                 return
-            folder.describe(scenario)  # its files may have moved
         else:
             folder.create(scenario, fingerprints(inputs), options.overwrite)
         done = folder.finished_steps()
@@ -128,7 +129,7 @@ def close(folder: RunFolder, scenario: Scenario, inputs: Inputs | None, started:
 def _reference(name: str, inputs: Inputs, journal: Journal, progress: Callable[[int], None]) -> Ledger | str:
     """Its ledger, or why it cannot be run: without coordination the system may have no feasible dispatch at all."""
     scenario, folder = inputs.scenario, journal.folder.path / "references" / name
-    feeders = {key: make_feeder(scenario, model) for key, model in inputs.models.items()}
+    feeders = {key: make_feeder(scenario, read) for key, read in inputs.feeders.items()}
     inventories = {key: feeder.inventory(0) for key, feeder in feeders.items()}
     operator, ledger = make_operator(scenario, inputs.system), Ledger(scenario.time.hours, inventories)
     start_tables(folder)

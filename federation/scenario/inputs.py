@@ -2,152 +2,60 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from flexcore.devices.base import Device
 from flexcore.errors import InputError
-from flexcore.solvers.solve import check_quadratic_size
 from tdflex.agents.aggregator.rules import OfferRules
-from tdflex.agents.aggregator.window import Window
-from tdflex.agents.feeder.agent import Feeder, stream
-from tdflex.agents.model.feeder_model import FeederModel, connections
-from tdflex.agents.operator.agent import Operator
+from tdflex.agents.feeder.agent import Feeder
+from tdflex.agents.model.drivers import IDLE, SOURCE
+from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.federation.scenario.feeder_inputs import FeederInputs, read_feeder
+from tdflex.federation.scenario.gathering import Problems
 from tdflex.federation.scenario.keys import Feeder as FeederKeys
-from tdflex.federation.scenario.keys import FleetCounts, Scenario
+from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import check_external
+from tdflex.federation.scenario.system_inputs import Market, System, read_system
 from tdflex.feeders.engines import read_network
-from tdflex.feeders.files.complaints import listed, quoted, refuse, suggestion
-from tdflex.feeders.fleet.device_table import read_devices
-from tdflex.feeders.fleet.generated import generate_fleet
+from tdflex.feeders.files.complaints import listed, quoted, suggestion
 from tdflex.feeders.grid.network import Network
-from tdflex.feeders.series.profiles import feeder_profiles, system_load
-from tdflex.feeders.transmission.case import Case
-from tdflex.feeders.transmission.sources import read_case
-
-MAX_SAMPLED_VALUES = 50_000_000  # samples times devices, or times nodes, in one step
-MAX_POLICY_COEFFICIENTS = 100_000_000
-
-Result = TypeVar("Result")
-
-
-@dataclass(frozen=True, eq=False)
-class System:
-    """The transmission case, and the multiplier of its loads in each period."""
-
-    case: Case
-    levels: np.ndarray
-    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
     scenario: Scenario
-    system: System
-    models: dict[str, FeederModel]
+    system: System | Market
+    feeders: dict[str, FeederInputs]
+
+    @property
+    def models(self) -> dict[str, FeederModel]:
+        return {name: each.model for name, each in self.feeders.items()}
 
     @property
     def notes(self) -> list[str]:
         """What was assumed or converted on the way."""
-        own = [(name, (*m.network.notes, *m.profiles.notes)) for name, m in self.models.items()]
-        return [*self.system.notes, *(f"feeder {name}: {note}" for name, notes in own for note in notes)]
+        return [*self.system.notes, *(note for model in self.models.values() for note in feeder_notes(model))]
 
 
-class _Problems(list[str]):
-    """Gathers input errors, so that all of them are reported at once."""
-
-    def attempt(self, place: str, read: Callable[..., Result], *arguments: Any) -> Result | None:
-        try:
-            return read(*arguments)
-        except InputError as error:
-            self.extend(f"{place}{problem}" for problem in error.problems)
-            return None
+def feeder_notes(model: FeederModel) -> list[str]:
+    return [f"feeder {model.name}: {note}" for note in model.notes]
 
 
 def read_inputs(scenario: Scenario, networks: Callable[..., Network] | None = None) -> Inputs:
-    problems, networks = _Problems(), networks or cache(read_network)
+    problems, networks = Problems(), networks or cache(read_network)
     problems.attempt("external: ", check_external, scenario)
     system = problems.attempt("", read_system, scenario)
-    models = {keys.name: problems.attempt("", read_model, scenario, keys, networks) for keys in scenario.feeders}
-    refuse(problems)
+    read = {keys.name: problems.attempt("", read_feeder, scenario, keys, networks) for keys in scenario.feeders}
+    feeders = {name: each for name, each in read.items() if each}
+    problems.refuse(
+        *(system.notes if system else ()), *(note for each in feeders.values() for note in feeder_notes(each.model))
+    )
     assert system is not None
-    return Inputs(scenario, system, {name: model for name, model in models.items() if model})
-
-
-def _calendar(scenario: Scenario) -> tuple[Any, int, int]:
-    time = scenario.time
-    return time.stamps(time.steps + time.horizon - 1), time.step_minutes, time.steps
-
-
-def read_system(scenario: Scenario) -> System:
-    keys, problems = scenario.transmission, _Problems()
-    case = problems.attempt("transmission.network: ", read_case, keys.network)
-    profile = problems.attempt("transmission.load_profile: ", system_load, keys.load_profile, *_calendar(scenario))
-    problems += [
-        f"feeders.{k}.bus: {keys.network} has no live bus {feeder.bus}; use one of {listed(case.bus_index)}"
-        for k, feeder in enumerate(scenario.feeders)
-        if case and feeder.bus not in case.bus_index
-    ]
-    refuse(problems)
-    assert case and profile
-    return System(case, keys.load_scale * profile[0], (*case.notes, *profile[1]))
-
-
-def read_model(scenario: Scenario, keys: FeederKeys, networks: Callable[..., Network] = read_network) -> FeederModel:
-    problems, place, given = _Problems(), f"feeder {keys.name}: ", keys.devices
-    network = problems.attempt(place, networks, keys.network, keys.phases)
-    if not network and keys.network.lower().endswith(".dss") and not Path(keys.network).exists():
-        problems[-1] += (
-            f". Point to it with --set feeders.{scenario.feeders.index(keys)}.network=PATH; "
-            "docs/networks.md says where to get the IEEE feeders"
-        )
-    profiles = problems.attempt(place, feeder_profiles, keys.profiles, *_calendar(scenario))
-    sound = list[Device]()  # a table's good rows, whose buses are checked whatever is wrong with the others
-    devices = problems.attempt(place, read_devices, given, sound) if isinstance(given, str) else given
-    if network and profiles:
-        profiles = replace(profiles, load=keys.load_scale * profiles.load)
-    if network and profiles and isinstance(devices, FleetCounts):
-        # Sized to the network's stated load, so that the fleet is the same whichever hours are simulated.
-        peak_mw = keys.load_scale * network.load_mw.sum()
-        sizing = devices.counts, devices.size, network.sites, peak_mw, profiles.outdoor_c
-        devices = problems.attempt(
-            place,
-            generate_fleet,
-            *sizing,
-            stream(scenario.seed, keys.name, "fleet"),
-            network,
-        )
-    grid = None
-    if network and (placed := devices if isinstance(devices, tuple) else sound):
-        source = f"{place}{given}: " if isinstance(given, str) else place
-        grid = problems.attempt(source, network.connect, connections(placed))
-    refuse(problems)
-    assert network and grid and profiles and isinstance(devices, tuple)
-    limits = keys.voltage_limits_pu, keys.outside_limits, keys.max_loading_percent
-    hours, delta = scenario.time.hours, scenario.uncertainty.delta
-    model = FeederModel(keys.name, network, grid, devices, profiles, hours, delta, *limits)
-    problems.attempt(place, _check_size, scenario, model)
-    problems.attempt(f"{place}{keys.network}: ", model.check_idle)
-    refuse(problems)
-    return model
-
-
-def _check_size(scenario: Scenario, model: FeederModel) -> None:
-    T, count, faults = scenario.time.horizon, len(model.devices), []
-    if (size := count * T * 4 * T) > MAX_POLICY_COEFFICIENTS:
-        faults.append(
-            f"{count:,} devices over {T} periods make a policy of {size:,} coefficients, and the limit is "
-            f"{MAX_POLICY_COEFFICIENTS:,}; lower time.horizon, or merge devices"
-        )
-    if scenario.uncertainty.samples > (most := MAX_SAMPLED_VALUES // max(count, len(model.grid.nodes), 4 * T)):
-        faults.append(f"uncertainty.samples is too large for a feeder of this size; use at most {most:,}")
-    refuse(faults)
-    if scenario.offer.policy == "quadratic":
-        check_quadratic_size(Window.of(model, 0, model.initial_states, T).problem(), causal=True)
+    return Inputs(scenario, system, feeders)
 
 
 def feeder_keys(scenario: Scenario, name: str | None) -> FeederKeys:
@@ -160,13 +68,8 @@ def feeder_keys(scenario: Scenario, name: str | None) -> FeederKeys:
     return scenario.feeders[0 if name is None else names.index(name)]
 
 
-def make_operator(scenario: Scenario, system: System) -> Operator:
-    ramp, buses = scenario.transmission.ramp_per_hour, {keys.name: keys.bus for keys in scenario.feeders}
-    return Operator(system.case, system.levels, buses, scenario.time.horizon, ramp and ramp * scenario.time.hours)
-
-
-def make_feeder(scenario: Scenario, model: FeederModel) -> Feeder:
-    return Feeder(model, scenario.seed, scenario.uncertainty.samples)
+def make_feeder(scenario: Scenario, read: FeederInputs) -> Feeder:
+    return Feeder(read.model, scenario.seed, scenario.uncertainty.samples, read.measured)
 
 
 def offer_rules(scenario: Scenario, causal: bool = True) -> OfferRules:
@@ -187,10 +90,38 @@ def fingerprints(inputs: Inputs) -> dict[str, str]:
         return {found: text for name, item in value.items() for found, text in flat(item, f"{key}.{name}").items()}
 
     data = inputs.scenario.model_dump(mode="json")
-    data["transmission"] |= {"network": inputs.system.case.fingerprint, "load_profile": digest(inputs.system.levels)}
+    for key, content in inputs.system.contents.items():
+        data["transmission"][key] = digest(*content) if isinstance(content, tuple) else content
     data["feeders"] = dict(enumerate(data["feeders"]))
     for keys in data["feeders"].values():
-        model = inputs.models[keys["name"]]
-        keys["network"], keys["devices"] = model.network.fingerprint, digest(model.devices)
+        model, measured = (read := inputs.feeders[keys["name"]]).model, read.measured
+        forecast, learned = model.drivers.forecast, model.errors.learned
+        keys["network"], keys["devices"] = model.network.fingerprint, digest(tuple(map(_Spelled, model.devices)))
         keys["profiles"] = digest(model.profiles.load, model.profiles.pv_pu, model.profiles.outdoor_c)
+        keys["source_v_pu"] = (
+            digest(forecast[:, SOURCE]) if isinstance(keys["source_v_pu"], dict) else keys["source_v_pu"]
+        )
+        # Long, so they are hashed as bytes, to fewer digits than machines differ in.
+        more = [forecast[:, IDLE + 1 :], *measured.values(), *learned.values()]
+        keys["series"] = digest(*(hashlib.sha256(np.round(each, 9).tobytes()).hexdigest() for each in more))
+        keys["settings"] = getattr(model.network, "settings_digest", "")
     return flat(data, "")
+
+
+class _Spelled:
+    """A device as the first release spelled it, with later keys only where they are used, so that its runs resume."""
+
+    LATER_KEYS = (
+        *("charge_efficiency", "discharge_efficiency", "wear_cost_per_mwh"),
+        *("discomfort_cost", "reactive_share", "kva"),
+    )
+
+    def __init__(self, device: Device) -> None:
+        self._device = device
+
+    def __repr__(self) -> str:
+        kind = type(self._device)
+        unused = [
+            key for key, value in self._device if key in self.LATER_KEYS and value == kind.model_fields[key].default
+        ]
+        return f"{kind.__name__}({', '.join(f'{key}={value!r}' for key, value in self._device if key not in unused)})"

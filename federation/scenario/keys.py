@@ -1,33 +1,35 @@
 """What a study is: every scenario key, with its default and its limits."""
 
-import math
-import os
-import re
 import unicodedata
-from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
-    PlainSerializer,
     TypeAdapter,
     ValidationInfo,
     WrapValidator,
     field_validator,
-    model_validator,
 )
 
-from flexcore.devices.base import Device
-from flexcore.devices.kinds import KINDS
+from tdflex.federation.scenario.fleet_keys import Devices
+from tdflex.federation.scenario.key_types import (
+    AnyCase,
+    Number,
+    OrNone,
+    Section,
+    Text,
+    Whole,
+    check_unique,
+    lower_case,
+    or_mapping,
+)
+from tdflex.federation.scenario.transmission_keys import Transmission
 from tdflex.feeders.files.complaints import quoted, suggestion
 from tdflex.feeders.files.dates import ANY_DAY, parse_time
-from tdflex.feeders.fleet.device_table import MAX_DEVICES
+from tdflex.feeders.series.keys import ProfileKeys, SeriesKeys
 
 MAX_STEPS = 100_000
 MAX_HORIZON = 672  # a week of quarter-hours
@@ -35,50 +37,9 @@ MAX_SAMPLES = 100_000
 MAX_FEEDERS = 200
 
 
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError(f"should be a number, not {value}")
-    return value
-
-
-def _whole(value: Any) -> Any:
-    if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.000", value):
-        raise ValueError(f"{quoted(value)} is ambiguous: the point could mark decimals or thousands; leave it out")
-    return float(value) if isinstance(value, str) and re.fullmatch(r"\d+(\.\d*)?[eE]\+?\d+", value) else _number(value)
-
-
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _or_none(value: Any) -> Any:
-    return None if isinstance(value, str) and _lower(value) == "none" else value
-
-
-def _text(value: Any) -> Any:
-    value = os.fspath(value) if isinstance(value, os.PathLike) else value
-    if isinstance(value, str):
-        if not value.strip():
-            raise ValueError("is empty; give a value")
-        if any(unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in value):
-            raise ValueError(f"{quoted(value)} holds a control character; put text with backslashes in single quotes")
-    return value
-
-
-Whole = Annotated[int, BeforeValidator(_whole)]
-Number = Annotated[float, BeforeValidator(_number)]
-Text = Annotated[str, BeforeValidator(_text)]
-_AnyCase = BeforeValidator(_lower)
-_OrNone = BeforeValidator(_or_none)
-
-
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
-
-
-class Time(_Section):
+class Time(Section):
     start: datetime = datetime(2026, 7, 15, 8)
-    timezone: Annotated[Text | None, _OrNone] = None
+    timezone: Annotated[Text | None, OrNone] = None
     step_minutes: Whole = Field(default=60, ge=1, le=1440)
     steps: Whole = Field(default=12, ge=1, le=MAX_STEPS)
     horizon: Whole = Field(default=4, ge=1, le=MAX_HORIZON)
@@ -135,109 +96,51 @@ class Time(_Section):
         return [(start + k * step).astimezone(zone) for k in range(count)]
 
 
-class Transmission(_Section):
-    network: Text
-    load_profile: Text = "builtin"
-    load_scale: Number = Field(default=1.0, ge=0)
-    ramp_per_hour: Annotated[Annotated[Number, Field(gt=0)] | None, _OrNone] = None
+def _band_or_network(value: Any, _union: Any) -> Any:
+    if lower_case(value) == "network":
+        return "network"
+    limits = _BAND.validate_python(value)
+    if not 0 <= limits[0] < limits[1] <= 2:
+        raise ValueError("should be the lower limit and then the upper, from 0 to 2 per unit, as in [0.95, 1.05]")
+    return limits
 
 
-class FleetCounts(_Section):
-    pv: Whole = Field(default=0, ge=0)
-    storage: Whole = Field(default=0, ge=0)
-    hvac: Whole = Field(default=0, ge=0)
-    size: Number = Field(default=1.0, gt=0)
-
-    @property
-    def counts(self) -> dict[str, int]:
-        return self.model_dump(exclude={"size"})
-
-    @model_validator(mode="after")
-    def _is_a_fleet(self) -> Self:
-        _check_device_count(sum(self.counts.values()))
-        return self
+_BAND = TypeAdapter(tuple[Number, Number])
+_Voltage = Annotated[Annotated[Number, Field(ge=0.5, le=1.5)] | None, OrNone]
+DEFAULT_LIMITS_PU = (0.95, 1.05)
 
 
-def _check_device_count(count: int) -> None:
-    if not 1 <= count <= MAX_DEVICES:
-        raise ValueError(f"has {count:,} devices; give a feeder from 1 to {MAX_DEVICES:,}")
-
-
-def _check_unique(names: list[str], what: str) -> None:
-    first: dict[str, int] = {}
-    repeats = [f"{first[name]} and {i}" for i, name in enumerate(names) if first.setdefault(name, i) != i]
-    if repeats:
-        example = next(name for i, name in enumerate(names) if first[name] != i)
-        raise ValueError(f"{what} {', '.join(repeats[:10])} have the same name ({quoted(example)}); give each its own")
-
-
-def _empty_cell(item: Any) -> bool:
-    """As in the records of a pandas table."""
-    return isinstance(item, float) and math.isnan(item)
-
-
-def _device(value: Any) -> Any:
-    if not isinstance(value, Mapping):
-        return value
-    filled = {key: item for key, item in value.items() if not _empty_cell(item)}
-    given = {key: _lower(item) if key in ("kind", "phase") else item for key, item in filled.items()}
-    if not isinstance(given.get("kind"), str) or given["kind"] not in KINDS:
-        raise ValueError(f"needs a kind that is one of {', '.join(KINDS)}")
-    return KINDS[given["kind"]].model_validate(given)
-
-
-_DEVICE_LIST = TypeAdapter(tuple[Annotated[Device, BeforeValidator(_device)], ...])
-
-
-def _devices(value: Any, _union: Any) -> Any:
-    """Chooses by the value's form, so that errors speak of that form alone and not of all three."""
-    if isinstance(value, str | os.PathLike):
-        return _text(value)
-    if isinstance(value, Mapping | FleetCounts):
-        return FleetCounts.model_validate(value)
-    if not isinstance(value, list | tuple):
-        raise ValueError("should be counts such as {pv: 3, storage: 2}, a list of devices, or the path of a table")
-    _check_device_count(len(value))
-    devices = _DEVICE_LIST.validate_python(value)
-    _check_unique([device.name for device in devices], "devices")
-    return devices
-
-
-def _dump_devices(value: FleetCounts | tuple[Device, ...] | str) -> Any:
-    if isinstance(value, tuple):
-        return [device.model_dump() for device in value]
-    return value if isinstance(value, str) else value.model_dump()
-
-
-class Feeder(_Section):
+class Feeder(Section):
     name: Annotated[Text, AfterValidator(lambda name: unicodedata.normalize("NFC", name).replace("\xa0", " "))]
-    bus: Whole = Field(ge=0)
+    bus: Annotated[Whole, Field(ge=0)] | None = None
     network: Text
-    phases: Annotated[Literal["balanced", "unbalanced"], _AnyCase] = "balanced"
-    voltage_limits_pu: tuple[Number, Number] = (0.95, 1.05)
-    outside_limits: Annotated[Literal["error", "no_worse", "enforce"], _AnyCase] = "error"
-    max_loading_percent: Annotated[Annotated[Number, Field(gt=0)] | None, _OrNone] = None
+    phases: Annotated[Literal["balanced", "unbalanced"], AnyCase] = "balanced"
+    voltage_limits_pu: Annotated[tuple[float, float] | Literal["network"], WrapValidator(_band_or_network)] = (
+        DEFAULT_LIMITS_PU
+    )
+    outside_limits: Annotated[Literal["auto", "error", "no_worse", "enforce"], AnyCase] = "auto"
+    max_loading_percent: Annotated[Annotated[Number, Field(gt=0)] | None, OrNone] = None
     load_scale: Number = Field(default=1.0, gt=0)
-    devices: Annotated[FleetCounts | tuple[Device, ...] | str, WrapValidator(_devices), PlainSerializer(_dump_devices)]
-    profiles: Annotated[Text | None, _OrNone] = None
-
-    @field_validator("voltage_limits_pu")
-    @classmethod
-    def _is_a_band(cls, limits: tuple[float, float]) -> tuple[float, float]:
-        if not 0 <= limits[0] < limits[1] <= 2:
-            raise ValueError("should be the lower limit and then the upper, from 0 to 2 per unit, as in [0.95, 1.05]")
-        return limits
+    devices: Devices
+    profiles: Annotated[str | ProfileKeys | None, *or_mapping(ProfileKeys, Annotated[Text | None, OrNone])] = None
+    controls: Annotated[Literal["active", "frozen"], AnyCase] = "active"
+    own_pv: Annotated[Literal["marked", "all", "stated"], AnyCase] = "marked"
+    source_v_pu: Annotated[float | SeriesKeys | None, *or_mapping(SeriesKeys, _Voltage)] = None
 
 
-class Uncertainty(_Section):
+class Uncertainty(Section):
     delta: Number = Field(default=0.1, ge=0, le=1)
     samples: Whole = Field(default=200, ge=0, le=MAX_SAMPLES)
+    pv_delta: Number = Field(default=0.0, ge=0, le=1)
+    source_pu: Number = Field(default=0.0, ge=0, le=0.2)
+    coverage: Annotated[Annotated[Number, Field(ge=0.5, lt=1)] | None, OrNone] = None
+    history_days: Whole = Field(default=56, ge=2, le=730)
 
 
-class OfferSettings(_Section):
-    shape: Annotated[Literal["ellipsoid", "box", "hull"], _AnyCase] = "ellipsoid"
-    policy: Annotated[Literal["affine", "quadratic"], _AnyCase] = "affine"
-    solver: Annotated[Literal["auto", "splitting", "clarabel", "scs", "mosek"], _AnyCase] = "auto"
+class OfferSettings(Section):
+    shape: Annotated[Literal["ellipsoid", "box", "hull"], AnyCase] = "ellipsoid"
+    policy: Annotated[Literal["affine", "quadratic"], AnyCase] = "affine"
+    solver: Annotated[Literal["auto", "splitting", "clarabel", "scs", "mosek"], AnyCase] = "auto"
     tolerance_mw: Number = Field(default=0.0, ge=0)
     gap: Number = Field(default=0.005, ge=1e-5, le=0.5)
     anchors: Whole = Field(default=16, ge=1, le=100)
@@ -251,7 +154,7 @@ class OfferSettings(_Section):
         return policy
 
 
-class Scenario(_Section):
+class Scenario(Section):
     seed: Whole = Field(default=1, ge=0)
     time: Time = Time()
     transmission: Transmission
@@ -273,5 +176,5 @@ class Scenario(_Section):
     @classmethod
     def _named_apart(cls, feeders: tuple[Feeder, ...]) -> tuple[Feeder, ...]:
         # Names become file names, and some file systems ignore case.
-        _check_unique([feeder.name.casefold() for feeder in feeders], "ignoring case, feeders")
+        check_unique([feeder.name.casefold() for feeder in feeders], "ignoring case, feeders")
         return feeders

@@ -12,10 +12,12 @@ from pydantic import BaseModel, ValidationError
 
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
-from tdflex.federation.scenario.keys import Feeder, FleetCounts, Scenario
+from tdflex.federation.scenario.fleet_keys import FleetCounts
+from tdflex.federation.scenario.keys import Feeder, Scenario
 from tdflex.federation.scenario.plain_yaml import NULLS, Document, Key, parse_yaml
 from tdflex.feeders.files.complaints import causes, explain, quoted, refuse, suggestion
 from tdflex.feeders.files.text import read_text
+from tdflex.feeders.series.keys import ProfileKeys, SeriesKeys, WeatherKeys
 
 MAX_SCENARIO_MB = 20
 
@@ -24,7 +26,12 @@ Overrides = Sequence[str] | Mapping[str, Any]
 
 _SECTIONS = ("time", "transmission", "feeders", "uncertainty", "offer", "external")
 # The keys that hold a path, each with the words that it takes instead.
-_PATH_KEYS = {"network": (), "load_profile": ("builtin", "flat"), "devices": (), "profiles": ("builtin", "none")}
+_PATH_KEYS = {
+    **dict.fromkeys(("network", "devices", "file", "weather", "available"), ()),
+    "load_profile": ("builtin", "flat"),
+    "prices": ("none",),
+    "profiles": ("builtin", "none", "network"),
+}
 
 
 def bundled_scenarios() -> list[str]:
@@ -62,8 +69,20 @@ def load_scenario(source: Source, overrides: Overrides = ()) -> Scenario:
         for found in causes(error):
             text = _unknown_key(found["loc"], data) if found["type"] == "extra_forbidden" else explain(found)
             problems.append(f"{_place(found['loc'], name, document, overridden)}: {_dotted(found['loc'])}: {text}")
+    for key in _lacking_a_bus(data):
+        problems.append(f"{_place(key, name, document, overridden)}: {_dotted(key)}: is missing; add it")
     refuse(problems)
     return scenario
+
+
+def _lacking_a_bus(data: Mapping[str, Any]) -> list[Key]:
+    """Only a price taker's feeders need none."""
+    system, feeders = data.get("transmission"), data.get("feeders")
+    if not (isinstance(system, Mapping) and isinstance(feeders, list)) or system.get("prices") not in (None, "none"):
+        return []
+    return [
+        ("feeders", k, "bus") for k, each in enumerate(feeders) if isinstance(each, Mapping) and each.get("bus") is None
+    ]
 
 
 def dump_scenario(scenario: Scenario) -> str:
@@ -90,10 +109,14 @@ def _with_absolute_paths(data: Mapping[str, Any], folder: Path) -> dict[str, Any
     def placed(section: Any) -> Any:
         if not isinstance(section, Mapping):
             return section
-        return {
-            key: _absolute(item, _PATH_KEYS[key], folder) if key in _PATH_KEYS else item
-            for key, item in section.items()
-        }
+        return {key: path_in(key, item) for key, item in section.items()}
+
+    def path_in(key: Any, item: Any) -> Any:
+        if key == "available" and isinstance(item, list | tuple):
+            return [path_in(key, each) for each in item]
+        if isinstance(item, Mapping):
+            return item if key == "devices" else placed(item)
+        return _absolute(item, _PATH_KEYS[key], folder) if key in _PATH_KEYS else item
 
     result = dict(data)
     if "transmission" in data:
@@ -175,6 +198,12 @@ def _unknown_key(key: Key, data: Mapping[str, Any]) -> str:
             model = KINDS[data["feeders"][feeder]["devices"][device]["kind"].strip().lower()]
         case ("feeders", _, "devices"):
             model = FleetCounts
+        case ("feeders", _, "profiles"):
+            model = ProfileKeys
+        case ("feeders", _, "profiles", "weather"):
+            model = WeatherKeys
+        case ("feeders", _, _, *_) | ("transmission", _, *_):
+            model = SeriesKeys
         case ("feeders", _):
             model = Feeder
         case (str(section),):
@@ -183,7 +212,7 @@ def _unknown_key(key: Key, data: Mapping[str, Any]) -> str:
             model = Scenario
     word = str(key[-1])
     # A known key in the wrong section is usually a slip of indentation.
-    for section, field in Scenario.model_fields.items():
+    for section, field in Scenario.model_fields.items() if model not in (SeriesKeys, WeatherKeys) else ():
         if word in getattr(Feeder if section == "feeders" else field.annotation, "model_fields", ()):
             return f"unknown key here; it belongs under {section}"
     if word in Scenario.model_fields:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ class Ledger:
 
     def __init__(self, hours: float, inventories: Mapping[str, Inventory]) -> None:
         self.hours, self.steps, self.fallback_steps, self.tally = hours, 0, 0, Tally()
+        self.outside = dict.fromkeys(("steps", "voltage_violations", "device_violations", "loading_violations"), 0)
         self.generation = self.imbalance = 0.0
         self.seconds: dict[str, float] = Counter()  # type: ignore[assignment]
         self._price_sum = dict.fromkeys(inventories, 0.0)
@@ -27,10 +29,13 @@ class Ledger:
         self.steps += 1
         self.fallback_steps += any(each.fallback for each in record.feeders.values())
         self.generation += self.hours * record.system.cost_per_hour
+        self.outside["steps"] += not all(each.report.inside_set for each in record.feeders.values())
         spent = [record.seconds]
         for name, each in record.feeders.items():
             report = each.report
             self.tally += report.tally
+            for fault in self.outside.keys() & (() if report.inside_set else report.realized_faults):
+                self.outside[fault] += 1
             if report.realized_mw is not None:
                 self.imbalance += self.hours * each.price_per_mwh * (report.realized_mw - each.dispatch_mw)
             self._price_sum[name] += each.price_per_mwh
@@ -38,6 +43,12 @@ class Ledger:
             spent += [report.seconds, each.window.log.seconds if each.window else {}]
         for task, seconds in (item for tasks in spent for item in tasks.items()):
             self.seconds[task] += seconds
+
+    @property
+    def validation(self) -> dict[str, Any]:
+        """The counts of all samples, and apart from them those of realized steps that were outside the set."""
+        coverage = 1 - self.outside["steps"] / self.steps if self.steps else None
+        return {**self.tally.model_dump(), "coverage": coverage, "outside_set": self.outside}
 
     def cost_parts(self, priced_by: "Ledger") -> dict[str, float]:
         """Energy taken from storage is charged at the mean price of `priced_by`, the same for every run compared."""

@@ -2,14 +2,25 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from pydantic import Field
 
 from flexcore.devices.kinds import KINDS
-from tdflex.agents.messages.schema import Dispatch, Inventory, OfferLog, OfferMessage, Record, StepReport, SystemPeriod
+from tdflex.agents.messages.schema import (
+    Dispatch,
+    Inventory,
+    OfferLog,
+    OfferMessage,
+    Record,
+    SeriesRow,
+    StepReport,
+    SystemPeriod,
+)
 from tdflex.federation.store.whole_writes import append_whole, write_whole
 
 COLUMNS = {
@@ -17,9 +28,11 @@ COLUMNS = {
         *("step", "time", "feeder", "dispatch_mw", "realized_mw", "v_min_pu", "v_max_pu", "price_per_mwh", "fallback"),
         *("fallback_kind", "offer_min_mw", "offer_max_mw", "loading_percent", "sampled_v_min_pu", "sampled_v_max_pu"),
         *("voltage_violations", "device_violations", "loading_violations", "not_converged", "tracking_error_max_mw"),
+        *("tap_operations", "inside_set", "reserve_mw", "realized_mvar", "source_v_pu"),
     ),
-    "devices": ("step", "time", "feeder", "device", "kind", "p_mw", "state"),
+    "devices": ("step", "time", "feeder", "device", "kind", "p_mw", "state", "q_mvar"),
     "system": ("step", "time", *SystemPeriod.model_fields),
+    "series": ("step", "time", "feeder", *SeriesRow.model_fields),
 }
 FALLBACKS = {"last_plan": "the last dispatch", "least_harm": "the schedule of least harm"}
 
@@ -57,15 +70,29 @@ class FeederStep(Record):
         reason = self.window.log.reason if self.window else ""
         if reason and self.fallback:
             reason = f"no offer, so it falls back on {FALLBACKS[self.fallback]}, because {reason}"
-        return [*filter(None, [reason]), *self.report.findings]
+        outside = "" if self.report.inside_set else " while the realized error was outside the set"
+        return [*filter(None, [reason]), *(finding + outside for finding in self.report.findings)]
 
     def row(self) -> tuple[Any, ...]:
         report, tally = self.report, self.report.tally
         v_pu = (None, None) if report.v_pu is None else (float(report.v_pu.min()), float(report.v_pu.max()))
         outcome = self.dispatch_mw, report.realized_mw, *v_pu, self.price_per_mwh, self.fallback is not None
         offer = self.fallback, *(self.offer_range_mw or (None, None))
-        counts = (getattr(tally, column) for column in COLUMNS["steps"][-5:])
-        return (*outcome, *offer, report.loading_percent, tally.v_min_pu, tally.v_max_pu, *counts)
+        counts = tally.voltage_violations, tally.device_violations, tally.loading_violations, tally.not_converged
+        sampled = tally.v_min_pu, tally.v_max_pu, *counts, tally.tracking_error_max_mw
+        later = report.tap_operations, report.inside_set, report.reserve_mw, report.realized_mvar, report.source_v_pu
+        return (*outcome, *offer, report.loading_percent, *sampled, *later)
+
+    def device_rows(self, inventory: Inventory) -> list[tuple[Any, ...]]:
+        report, rows = self.report, []
+        ordered = np.zeros(len(report.p_mw)) if report.q_mvar is None else report.q_mvar
+        for keys, p_mw, state, q_mvar in zip(
+            inventory.devices, report.p_mw.tolist(), report.states.tolist(), ordered.tolist(), strict=True
+        ):
+            kind, factor = KINDS[keys["kind"]], keys.get("power_factor", 1.0)
+            q_mvar += kind.injects * p_mw * math.sqrt(1 - factor**2) / factor
+            rows.append((keys["name"], keys["kind"], p_mw, state if kind.state_name else None, q_mvar))
+        return rows
 
 
 class StepRecord(Record):
@@ -81,14 +108,11 @@ class StepRecord(Record):
             rows = [tuple({**self.system.model_dump(), "congested": "; ".join(self.system.congested)}.values())]
         elif table == "steps":
             rows = [(name, *each.row()) for name, each in self.feeders.items()]
+        elif table == "series":
+            unknown = dict.fromkeys(SeriesRow.model_fields)
+            rows = [(name, *dict(each.report.series or unknown).values()) for name, each in self.feeders.items()]
         else:
-            rows = [
-                (name, device["name"], device["kind"], p_mw, state if KINDS[device["kind"]].state_name else None)
-                for name, each in self.feeders.items()
-                for device, p_mw, state in zip(
-                    inventories[name].devices, each.report.p_mw.tolist(), each.report.states.tolist(), strict=True
-                )
-            ]
+            rows = [(name, *row) for name, each in self.feeders.items() for row in each.device_rows(inventories[name])]
         return [(self.step, self.time, *row) for row in rows]
 
 

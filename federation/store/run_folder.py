@@ -16,6 +16,7 @@ from pydantic import TypeAdapter
 
 from flexcore.errors import InputError
 from tdflex.agents.messages.schema import Inventory
+from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.loading import dump_scenario, load_scenario
 from tdflex.federation.store.checkpoints import Checkpoints
@@ -30,6 +31,8 @@ FORMAT = 1
 PACKAGES = ("tdflex", "helics", "numpy", "scipy", "cvxpy", "clarabel", "pandapower", "OpenDSSDirect.py")
 OURS = ("summary.json", "scenario.yaml", "inputs.json", "feeders.json", "broker.json", "report.html")
 OUR_FOLDERS = ("steps", "references", "checkpoints", "logs")
+# What a run meant by saying nothing, before there was a key for controls.
+FIRST_RELEASE_KEYS = {"controls": "frozen", "own_pv": "stated", "outside_limits": "error"}
 UNFINISHED = "the run has not finished"
 
 _INVENTORIES = TypeAdapter(dict[str, Inventory])
@@ -132,7 +135,20 @@ class RunFolder:
         return self._read("inputs.json", json.loads) if self.exists else {}
 
     def scenario(self) -> Scenario:
-        return load_scenario(self.path / "scenario.yaml")
+        scenario = load_scenario(self.path / "scenario.yaml")
+        feeders = [
+            keys.model_copy(update={k: v for k, v in FIRST_RELEASE_KEYS.items() if k not in keys.model_fields_set})
+            for keys in scenario.feeders
+        ]
+        return scenario.model_copy(update={"feeders": tuple(feeders)})
+
+    def relocate(self, scenario: Scenario) -> None:
+        """Note where the same scenario's files lie now. A generated fleet stays described by its counts."""
+        feeders = [
+            new.model_copy(update={"devices": old.devices}) if isinstance(old.devices, FleetCounts) else new
+            for old, new in zip(self.scenario().feeders, scenario.feeders, strict=True)
+        ]
+        self.describe(scenario.model_copy(update={"feeders": tuple(feeders)}))
 
     def summary(self) -> dict[str, Any]:
         if not (self.path / "summary.json").is_file():
@@ -228,11 +244,11 @@ class Journal:
                 name: sum(parts[name].values()) if name in parts else None for name in ["coordinated", *references]
             },
             "cost_parts": parts,
-            "validation": ledger.tally.model_dump(),
+            "validation": ledger.validation,
             "references": {
                 name: {"error": each}
                 if isinstance(each, str)
-                else {"validation": each.tally.model_dump(), "fallback_steps": each.fallback_steps}
+                else {"validation": each.validation, "fallback_steps": each.fallback_steps}
                 for name, each in references.items()
             },
             "seconds": dict(ledger.seconds),

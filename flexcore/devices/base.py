@@ -1,7 +1,8 @@
 """What every kind of device shares. Parameters are in kW and kWh, as users give them; methods work in MW and MWh."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -10,13 +11,44 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 from flexcore.devices.rows import Band, DeviceRows
 
 
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """When each period of `hours` starts by the local clock, in seconds from 1970, and that clock's offset from UTC."""
+
+    hours: float
+    local_s: np.ndarray
+    offset_s: np.ndarray | None = None
+
+    def __getitem__(self, span: slice) -> "Clock":
+        return Clock(self.hours, self.local_s[span], None if self.offset_s is None else self.offset_s[span])
+
+
+@dataclass(frozen=True, eq=False)
+class Sun:
+    """Available PV as a share of its rating is `pu` (T,), plus `error` (T,) times the sun's axis of zeta."""
+
+    pu: np.ndarray
+    error: np.ndarray
+
+
 @dataclass(frozen=True)
 class Weather:
-    """Consecutive periods of `hours` each: available PV as a share of its rating (T,), and temperature (T,)."""
+    """Consecutive periods of `hours` each, with the sun and the temperature (T,) that are expected.
+
+    `own_sun` is for devices, by name, that have a profile of their own. `leaning` says for some whether they are
+    expected to discharge (1) or to charge (-1) in each period.
+    """
 
     hours: float
     pv_pu: np.ndarray
     outdoor_c: np.ndarray
+    pv_error: np.ndarray | None = None
+    own_sun: Mapping[str, Sun] = field(default_factory=dict)
+    clock: Clock | None = None
+    leaning: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def sun(self, device: str) -> Sun:
+        return self.own_sun.get(device) or Sun(self.pv_pu, 0 * self.pv_pu if self.pv_error is None else self.pv_error)
 
 
 @dataclass(frozen=True)
@@ -36,6 +68,7 @@ class Device(BaseModel):
 
     injects: ClassVar[float] = 1.0  # MW into the grid for each MW of set-point
     state_name: ClassVar[str] = ""
+    follows_sun: ClassVar[bool] = False  # left alone, it gives whatever the sun allows, and not what was forecast
 
     name: str = Field(min_length=1)
     kind: str

@@ -32,7 +32,7 @@ class NetworkPeriod:
 class FleetRows:
     """lower <= W p <= upper; `limit` indexes `names`. `stranded` says which limits are out of a device's reach.
 
-    `owner` is the device of each of a period's controls.
+    `owner` is the device of each of a period's controls, and `per_sun` what the sun's error adds to each row.
     """
 
     W: sp.csr_array
@@ -42,6 +42,7 @@ class FleetRows:
     names: tuple[str, ...]
     stranded: tuple[str, ...]
     owner: np.ndarray
+    per_sun: np.ndarray
 
     @classmethod
     def of(cls, devices: Sequence[Device], states: np.ndarray, weather: Weather) -> "FleetRows":
@@ -61,16 +62,22 @@ class FleetRows:
         where = T * np.array(corners)[block].T + [row, column]
         W = tidy(sp.coo_array((stacked[block, row, column], where), shape=(T * len(bands), T * len(owner))))
         lower, upper = np.concatenate([band.lower for band in bands]), np.concatenate([band.upper for band in bands])
-        return cls(W, lower, upper, np.repeat(np.arange(len(bands)), T), tuple(names), tuple(stranded), np.array(owner))
+        per_sun = np.concatenate([np.zeros(T) if band.per_sun is None else band.per_sun for band in bands])
+        limit = np.repeat(np.arange(len(bands)), T)
+        return cls(W, lower, upper, limit, tuple(names), tuple(stranded), np.array(owner), per_sun)
 
-    def problem(self, periods: Sequence[NetworkPeriod], network_names: Sequence[str]) -> Problem:
+    def problem(
+        self, periods: Sequence[NetworkPeriod], network_names: Sequence[str], sun_axis: int | None = None
+    ) -> Problem:
         T, K = len(periods), len(periods[0].B)
         count = self.W.shape[1] // T
         controls = [t + T * np.arange(count) for t in range(T)]
         where = np.repeat(np.arange(T), count), np.concatenate(controls)
+        rows = np.arange(len(self.per_sun))
+        Theta = sp.coo_array((self.per_sun, (rows, K * (rows % T) + (sun_axis or 0))), shape=(len(rows), K * T))
         return Problem(
             W=self.W,
-            Theta=sp.csr_array((self.W.shape[0], K * T)),
+            Theta=tidy(Theta),
             lower=np.concatenate([self.lower, *(period.lower for period in periods)]),
             upper=np.concatenate([self.upper, *(period.upper for period in periods)]),
             D=tidy(sp.coo_array((np.concatenate([period.D for period in periods]), where), shape=(T, count * T))),

@@ -15,13 +15,15 @@ Limit = Literal["low", "high", "end_low"]  # of a device's Dynamics
 class Band:
     """A row for each of T periods: lower <= the sum of weights[c] @ (control c in each period) <= upper.
 
-    Each weight is (T, T). `name` completes "the device's ...".
+    Each weight is (T, T). `name` completes "the device's ...". `per_sun` (T,) multiplies the sun's error in the
+    row's own period, and adds to the sum.
     """
 
     name: str
     weights: Mapping[int, np.ndarray]
     lower: np.ndarray
     upper: np.ndarray
+    per_sun: np.ndarray | None = None
 
     @classmethod
     def bounds(cls, name: str, control: int, lower: np.ndarray, upper: np.ndarray) -> "Band":

@@ -7,21 +7,45 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from flexcore.errors import SolverError
+
 
 @dataclass(frozen=True, eq=False)
 class ConicSet:
-    """Trajectories G z + g, where h - A z is `linear` non-negative entries and then one second-order cone."""
+    """Trajectories G z + g, where h - A z is `linear` non-negative entries and then second-order cones.
+
+    `balls` are the cones' sizes; by default, all that is left is one. `cost` times z is what a point costs beside its
+    energy, in the units of a price times MW: for each hour that a period lasts.
+    """
 
     G: Any
     g: np.ndarray
     A: Any
     h: np.ndarray
     linear: int
+    balls: tuple[int, ...] | None = None
+    cost: np.ndarray | None = None
 
     @property
     def cones(self) -> list[Any]:
-        ball = len(self.h) - self.linear
-        return [clarabel.NonnegativeConeT(self.linear), *([clarabel.SecondOrderConeT(ball)] if ball else [])]
+        balls = [len(self.h) - self.linear] if self.balls is None else self.balls
+        return [clarabel.NonnegativeConeT(self.linear), *(clarabel.SecondOrderConeT(size) for size in balls if size)]
+
+    @property
+    def own_cost(self) -> np.ndarray:
+        return np.zeros(self.G.shape[1]) if self.cost is None else self.cost
+
+    def cheapest(self, prices: np.ndarray) -> np.ndarray:
+        """The z whose energy at these prices (T,), with its own cost, comes to the least."""
+        q = self.G.T @ prices + self.own_cost
+        if not len(q):
+            return q
+        solution = minimise(
+            sp.csc_array((len(q), len(q))), q / max(np.abs(q).max(), 1e-300), self.A, self.h, self.cones
+        )
+        if not solved(solution):
+            raise SolverError(f"the cheapest point of an offer was not found ({solution.status})")
+        return np.array(solution.x)
 
 
 def minimise(P: Any, q: np.ndarray, A: Any, h: np.ndarray, cones: list[Any], tolerance: float = 1e-9) -> Any:

@@ -21,3 +21,10 @@ def sample_ball(rng: np.random.Generator, shape: tuple[int, ...], boundary: bool
     """Uniform in the unit ball of the last axis, or on its sphere where `boundary` holds."""
     directions = unit(rng.normal(size=shape))
     return directions * np.where(boundary, 1.0, rng.uniform(size=(*shape[:-1], 1)) ** (1 / shape[-1]))
+
+
+def sphere(count: int) -> np.ndarray:
+    """Evenly spread directions (count, 3), on a Fibonacci spiral."""
+    height, angle = 1 - (2 * np.arange(count) + 1) / max(count, 1), np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    radius = np.sqrt(1 - height**2)
+    return unit(np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height]))

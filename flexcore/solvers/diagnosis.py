@@ -40,7 +40,9 @@ def explain(
         share = _edge(lambda s: _feasible(problem.scale_errors(s).with_tolerance(tolerance), causal), 0.0, 1.0)
         largest = _round((1 - spare) * share * (delta or 1), np.floor)
         remedies.append(
-            f"lower uncertainty.delta to {largest:g}" if delta else f"scale delta (Theta and B) by {largest:g} or less"
+            f"lower uncertainty.delta to {largest:g}"
+            if delta
+            else f"scale delta and all other errors (Theta and B) by {largest:g} or less"
         )
     enough = 1.01 * float(np.sqrt(problem.B.power(2).sum(axis=1)).max())
     if enough > tolerance and _feasible(problem.with_tolerance(enough), causal):

@@ -111,7 +111,7 @@ def check(scenario: Scenario, sets: Sets = None, as_json: AsJson = False) -> Non
     """List every input error, and summarise what was read."""
     from tdflex.federation.scenario.inputs import read_inputs
     from tdflex.federation.scenario.loading import load_scenario
-    from tdflex.report.verdict import describe_inputs, inputs_lines
+    from tdflex.report.terminal_lines import describe_inputs, inputs_lines
 
     found = describe_inputs(read_inputs(load_scenario(scenario, sets or ())))
     console.show(found, [*inputs_lines(found), "No input errors."], as_json)
@@ -134,7 +134,7 @@ def offer(
     from flexcore.errors import InputError
     from flexcore.matfiles import write_offer
     from tdflex.federation.scenario.loading import load_scenario
-    from tdflex.report.verdict import offer_lines
+    from tdflex.report.terminal_lines import offer_lines
     from tdflex.studies.single_offer import first_offer, problem_offer
 
     flags = {"shape": shape, "policy": policy, "solver": solver}
@@ -169,7 +169,8 @@ def validate(
     """Check the first window's offer in AC, on sampled dispatches and loads."""
     with console.progress() as progress:
         from tdflex.federation.scenario.loading import load_scenario
-        from tdflex.report.verdict import faults, validation_lines
+        from tdflex.report.terminal_lines import validation_lines
+        from tdflex.report.verdict import faults
         from tdflex.studies.single_offer import check_offer
 
         progress("Making the offer", 0, 0)
@@ -339,10 +340,17 @@ def _fail(error: BaseException, as_json: bool) -> NoReturn:
     elif status is None:
         text = f"{type(error).__name__}: {error} (a fault in tdflex; --debug shows where)"
     problems = list(getattr(error, "problems", [text]))
-    for line in [*(f"error: {problem}" for problem in problems), *getattr(error, "__notes__", ())]:
+    notes = list(getattr(error, "notes", ()))
+    for line in [
+        *(f"note: {note}" for note in notes),
+        *(f"error: {problem}" for problem in problems),
+        *getattr(error, "__notes__", ()),
+    ]:
         print(console.printable(line), file=sys.stderr, flush=True)
     if as_json:
-        print(json.dumps({"status": "failed", "error": text, "problems": problems}, indent=1), flush=True)
+        print(
+            json.dumps({"status": "failed", "error": text, "problems": problems, "notes": notes}, indent=1), flush=True
+        )
     if "helics" in sys.modules:  # its clean-up at exit would wait for federates that are gone
         os._exit(status or 1)
     sys.exit(status or 1)

@@ -53,21 +53,26 @@ def write_report(run: Run) -> Path:
                 histories[keys.name],
                 inventories[keys.name],
             )
+            limits_pu = inventory.v_limits_pu or keys.voltage_limits_pu
+            assert not isinstance(limits_pu, str)
             rows = [
                 [plots.power(time, steps, _uncoordinated_mw(run, len(sections), len(inventories), count))],
                 [plots.projection(window, t, stamps[step:]) for (step, t), window in history.shown.items()],
                 [
-                    plots.voltages(time, steps, keys.voltage_limits_pu),
-                    plots.along_feeder(inventory, history.low, history.high, keys.voltage_limits_pu),
+                    plots.voltages(time, steps, limits_pu),
+                    plots.along_feeder(inventory, history.low, history.high, limits_pu),
                 ],
                 plots.device_states(time, inventory, np.array(history.states)),
+                plots.inputs(time, run.series[run.series["feeder"] == keys.name], steps["inside_set"]),
             ]
-            about = f"At bus {keys.bus}, with {len(inventory.nodes):,} nodes and {len(inventory.devices):,} devices. "
+            about = "With" if keys.bus is None else f"At bus {keys.bus}, with"
+            about += f" {len(inventory.nodes):,} nodes and {len(inventory.devices):,} devices. "
             about += f"Peak load {inventory.peak_load_mw:.4g} MW. Checked by {inventory.engine}."
-            if keys.outside_limits == "no_worse":
+            if inventory.no_worse or keys.outside_limits == "no_worse":
                 about += " Nodes that are outside the limits with all devices off are held no worse, and are judged so."
             sections.append({"title": f"Feeder {keys.name}", "about": about, "rows": rows})
-        rows = [[plots.prices(time, run.system, run.steps), plots.congestion(time, run.system)]]
+        rows = [[plots.prices(time, run.system, run.steps)]]
+        rows[0] += [plots.congestion(time, run.system)] if scenario.transmission.prices is None else []
         sections.append({"title": "Transmission system", "about": "", "rows": rows})
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     page = environment.from_string((resources.files("tdflex.report") / "page.html").read_text(encoding="utf-8")).render(

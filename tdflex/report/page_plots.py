@@ -51,6 +51,12 @@ class Timeline:
         style = {"color": colour, "shape": "linear" if state else "hv", "width": 2, **line}
         return {"name": name, "x": self.edges, "y": y if state else [*y, y[-1]], "mode": "lines", "line": style}
 
+    def marks(self, name: str, where: Any, values: Any, symbol: str) -> list[dict[str, Any]]:
+        """At the start of some periods; no trace if there are none."""
+        where, style = np.asarray(where, dtype=bool), {"color": ORANGE, "symbol": symbol, "size": 9}
+        points = {"x": np.array(self.edges[:-1])[where].tolist(), "y": _values(np.asarray(values)[where])}
+        return [{"name": name, **points, "mode": "markers", "marker": style}] if where.any() else []
+
     def band(
         self, names: tuple[str, str], low: Any, high: Any, colour: str, state: bool = False
     ) -> list[dict[str, Any]]:
@@ -79,12 +85,28 @@ def power(time: Timeline, steps: pd.DataFrame, uncoordinated_mw: Sequence[float]
         time.line("dispatch", steps["dispatch_mw"], BLUE),
         time.line("realized", steps["realized_mw"], YELLOW, dash="dot"),
     ]
-    if (fallback := steps["fallback"].to_numpy()).any():
-        marks = {"x": np.array(time.edges[:-1])[fallback].tolist(), "y": _values(steps["dispatch_mw"][fallback])}
-        traces.append(
-            {"name": "fallback", **marks, "mode": "markers", "marker": {"color": ORANGE, "symbol": "x", "size": 9}}
-        )
+    traces += time.marks("fallback", steps["fallback"], steps["dispatch_mw"], "x")
+    traces += time.marks("outside the set", ~steps["inside_set"], steps["realized_mw"], "circle-open")
     return _plot("Offer, dispatch and realized power", traces, "Substation power (MW)")
+
+
+def inputs(time: Timeline, series: pd.DataFrame, inside_set: pd.Series) -> list[Plot]:
+    """Forecast against outcome. A run of the first release has not kept them."""
+    if series["load"].isna().all():
+        return []
+    plots = []
+    for name, title, unit, colour in (
+        ("load", "Load", "Share of the stated load", BLUE),
+        ("pv", "Sun", "Share of PV's rating", YELLOW),
+    ):
+        traces = [
+            time.line("forecast", series[f"{name}_forecast"], GREY, width=1),
+            time.line("outcome", series[name], colour),
+        ]
+        plots.append(
+            _plot(title, traces + time.marks("outside the set", ~inside_set, series[name], "circle-open"), unit)
+        )
+    return [*plots, _plot("Outdoors", [time.line("outdoors", series["outdoor_c"], PINK)], "Temperature (°C)")]
 
 
 def projection(window: WindowRecord, t: int, times: Sequence[str]) -> Plot:

@@ -1,17 +1,16 @@
 """Results in words, for the terminal and the report."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from flexcore.problems.uncertainty import LOAD_CLASSES
-from tdflex.federation.scenario.inputs import Inputs
 from tdflex.federation.scenario.keys import Feeder
+from tdflex.federation.scenario.names import slug
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.series.keys import ProfileKeys
 from tdflex.results import Run
 
 DELIVERED = 0.005  # tracking error, as a share of the feeder's peak load, up to which a dispatch counts as delivered
@@ -36,46 +35,111 @@ def verdict(run: Run) -> list[Finding]:
         findings.append(Finding("Did it finish?", False, f"No, after {summary['steps']} steps: {summary['error']}"))
     if summary["validation"]["samples"]:
         scenario = RunFolder(run.path).scenario()
-        findings += [_delivery(run, scenario.offer.tolerance_mw), _limits(summary["validation"], scenario.feeders)]
+        findings += [_delivery(run, scenario.offer.tolerance_mw), _limits(run, scenario.feeders)]
+    if (outside := summary["validation"].get("outside_set", {})).get("steps") or _has_forecasts(run):
+        findings.append(_coverage(summary, outside))
     if summary["fallback_steps"]:
         answer = f"No: {summary['fallback_steps']} of {summary['steps']} steps ran on a fallback."
         findings.append(Finding("Was there always an offer?", False, answer))
     return [*findings, _saving(summary)]
 
 
+def _has_forecasts(run: Run) -> bool:
+    chosen = (
+        keys.profiles for keys in RunFolder(run.path).scenario().feeders if isinstance(keys.profiles, ProfileKeys)
+    )
+    return bool(run.summary["steps"]) and any(series.forecast for each in chosen for series in each.series.values())
+
+
 def _delivery(run: Run, tolerance_mw: float) -> Finding:
-    question = "Was the dispatch delivered?"
-    errors_mw = run.steps.groupby("feeder")["tracking_error_max_mw"].max()
-    if run.summary["validation"]["not_converged"]:
+    """In the steps inside the set: outside it, the rest of the error reaches the substation by design."""
+    question, peaks, steps = "Was the dispatch delivered?", RunFolder(run.path).inventories(), run.steps
+    error_mw = np.fmax(steps["tracking_error_max_mw"], (steps["realized_mw"] - steps["dispatch_mw"]).abs())
+    if run.summary["validation"]["not_converged"] or error_mw.isna().any():
         return Finding(question, False, "Not known, as some power flows did not converge.")
-    peaks = RunFolder(run.path).inventories()
-    peak_mw = np.array([max(peaks[name].peak_load_mw, 1e-9) for name in errors_mw.index])
-    beyond = (errors_mw.to_numpy() - tolerance_mw) / peak_mw
-    worst, good = beyond.argmax(), bool(beyond.max() <= DELIVERED)
-    error_mw = errors_mw.iloc[worst]
-    where = f" at feeder {errors_mw.index[worst]}, the worst for its size" if len(peaks) > 1 else ""
-    allowed = f", with a tolerance of {_power(tolerance_mw)}" if tolerance_mw else ""
-    size = f"{_power(error_mw)}{where} ({error_mw / peak_mw[worst]:.2%} of the peak load{allowed})"
-    return Finding(question, good, f"Yes, to within {size}." if good else f"No: it was missed by up to {size}.")
+    inside = steps["inside_set"]
+    apart = (
+        ""
+        if inside.all()
+        else f" In the steps outside the set, it was missed by up to {power_text(error_mw[~inside].max())}."
+    )
+    if not inside.any():
+        return Finding(question, False, f"No step was inside the set.{apart}")
+    error_mw = (error_mw - steps["reserve_mw"]).clip(lower=0)[inside]
+    reserve = steps["reserve_mw"].any()  # it then includes any tolerance
+    peak_mw = steps["feeder"][inside].map(lambda name: max(peaks[name].peak_load_mw, 1e-9))
+    beyond = (error_mw - tolerance_mw * (not reserve)) / peak_mw
+    worst, good = beyond.idxmax(), bool(beyond.max() <= DELIVERED)
+    where = f" at feeder {steps['feeder'][worst]}, the worst for its size" if len(peaks) > 1 else ""
+    allowed = f", with a tolerance of {power_text(tolerance_mw)}" if tolerance_mw and not reserve else ""
+    size = f"{power_text(error_mw[worst])}{' beyond the reserve that was bought' * bool(reserve)}{where}"
+    size += f" ({error_mw[worst] / peak_mw[worst]:.2%} of the peak load{allowed})"
+    return Finding(
+        question, good, (f"Yes, to within {size}." if good else f"No: it was missed by up to {size}.") + apart
+    )
 
 
-def _power(mw: float) -> str:
+def _coverage(summary: dict[str, Any], outside: dict[str, int]) -> Finding:
+    question, steps = "Did reality stay inside the set?", summary["steps"]
+    if not outside["steps"]:
+        return Finding(question, True, f"Yes, in all {steps:,} steps.")
+    broke = ", ".join(f"{outside[key]:,} {text}" for key, text in FAULTS.items() if outside.get(key))
+    answer = f"In {summary['validation']['coverage']:.1%} of the steps. Of the {outside['steps']:,} outside it, "
+    return Finding(question, False if broke else None, f"{answer}{broke or 'none broke a limit'}.")
+
+
+def power_text(mw: float) -> str:
     return f"{mw:.4g} MW" if mw >= 1 else f"{1e3 * mw:.4g} kW"
 
 
-def _limits(tally: dict[str, Any], feeders: Sequence[Feeder]) -> Finding:
-    found = faults(tally)
-    answer = (
-        f"Yes: of {tally['samples']:,} AC samples, {found}." if found else f"No, in {tally['samples']:,} AC samples."
-    )
+def _limits(run: Run, feeders: Sequence[Feeder]) -> Finding:
+    tally, inventories = run.summary["validation"], RunFolder(run.path).inventories()
+    found, samples, stated = faults(tally), f"{tally['samples']:,} AC samples", tally.get("outside_stated_limits", 0)
+    widened = [keys.name for keys in feeders if inventories[keys.name].no_worse or keys.outside_limits == "no_worse"]
+    answer = f"Yes: of {samples}, {found}." if found else f"No, in {samples}."
+    if widened and stated:
+        worse = tally["voltage_violations"] + tally["loading_violations"]
+        answer = f"Yes: {stated:,} of {samples} were outside the stated limits, as the feeder is with its devices off."
+        answer += f" The dispatch made that worse in {worse:,}." if worse else " The dispatch did not make it worse."
+        answer += f" In all, {found}." * bool(found)
+    elif not found and (unseen := _beyond_limits(run, feeders, widened)):
+        found = answer = (
+            f"Yes: the realized voltages of feeder {unseen} were outside its limits, though it counts none."
+        )
+    if (outside := tally.get("outside_set", {})).get("steps") and found:
+        inside = faults({key: tally[key] - outside.get(key, 0) for key in FAULTS})
+        answer += f" Inside the set, {inside or 'none did'}."
     if tally["v_min_pu"] is not None:
         answer += f" Voltages ran from {tally['v_min_pu']:.4f} to {tally['v_max_pu']:.4f} p.u."
-    if widened := [keys.name for keys in feeders if keys.outside_limits == "no_worse"]:
+    if widened:
         answer += f" In feeder {listed(widened)}, limits are widened to what it reaches with devices off (no_worse)."
+    unsaid = {name for name, each in inventories.items() if each.columns is None and each.engine == "OpenDSS"}
+    if frozen := [
+        k.name for k in feeders if k.controls == "frozen" and (inventories[k.name].controls or k.name in unsaid)
+    ]:
+        answer += (
+            f" In feeder {listed(frozen)}, taps and capacitors were frozen, so real ones could give other voltages."
+        )
     if (loading := tally["loading_max_percent"] or 0) > 100 and not tally["loading_violations"]:
         unlimited = any(keys.max_loading_percent is None for keys in feeders)
         answer += f" Loading reached {loading:.0f}% of a rating{'; max_loading_percent would limit it' * unlimited}."
-    return Finding("Did any limit break?", not found, answer)
+    return Finding("Did any limit break?", False if found else None if widened and stated else True, answer)
+
+
+def _beyond_limits(run: Run, feeders: Sequence[Feeder], widened: Sequence[str]) -> str:
+    """The feeders of other makers whose own voltages contradict their counts."""
+    folder, named = RunFolder(run.path), []
+    external, inventories = folder.scenario().external, folder.inventories()
+    for keys in feeders:
+        if f"feeder-{slug(keys.name)}" in external and keys.name not in widened and keys.voltage_limits_pu != "network":
+            away = inventories[keys.name].distance_km > 0  # a source's own bus has no limits
+            reports = (record.feeders[keys.name].report for record in folder.records())
+            low, high = keys.voltage_limits_pu
+            v_pu = np.concatenate(
+                [[low], *(each.v_pu[away | ~away.any()] for each in reports if each.v_pu is not None)]
+            )
+            named += [keys.name] * bool(v_pu.min() < low or v_pu.max() > high)
+    return listed(named)
 
 
 def faults(tally: dict[str, Any]) -> str:
@@ -117,90 +181,3 @@ def _saving(summary: dict[str, Any]) -> Finding:
         if found := faults(reference.get("validation") or dict.fromkeys(FAULTS)):
             answer += f" Of the {name} reference's samples, {found}."
     return Finding(question, saving >= 0, answer)
-
-
-def describe_inputs(inputs: Inputs) -> dict[str, Any]:
-    case, time, feeders = inputs.system.case, inputs.scenario.time, {}
-    for name, model in inputs.models.items():
-        v_pu, totals = model.idle_flows().v_pu, Counter[str]()
-        for device in model.devices:
-            totals[device.kind] += device.p_max_kw  # type: ignore[assignment]
-        feeders[name] = {
-            "engine": model.network.engine,
-            "buses": model.network.n_buses,
-            "loads": dict(zip(LOAD_CLASSES, np.bincount(model.load_class, minlength=3).tolist(), strict=True)),
-            "peak_load_mw": model.peak_load_mw,
-            "idle_v_pu": [float(v_pu.min()), float(v_pu.max())],
-            "devices": dict(Counter(device.kind for device in model.devices)),
-            "p_max_kw": dict(totals),
-            "storage_kwh": sum(getattr(device, "energy_kwh", 0.0) for device in model.devices),
-            "pv_mean_pu": float(model.profiles.pv_pu[: time.steps].mean()),
-            "outdoor_mean_c": float(model.profiles.outdoor_c[: time.steps].mean()),
-        }
-    return {
-        "time": time.model_dump(mode="json"),
-        "transmission": {
-            "buses": len(case.load_mw),
-            "branches": len(case.from_bus),
-            "generators": len(case.gen_bus),
-            "peak_load_mw": float(inputs.system.levels.max() * case.load_mw.sum() + case.fixed_mw.sum()),
-        },
-        "feeders": feeders,
-        "notes": inputs.notes,
-    }
-
-
-def inputs_lines(found: dict[str, Any]) -> list[str]:
-    time = "{steps} steps of {step_minutes} minutes from {start}; offers of {horizon} periods, committing {commit}"
-    system = "Transmission: {buses} buses, {branches} branches, {generators} generators, peak {peak_load_mw:.4g} MW"
-    lines = [time.format(**found["time"]), system.format(**found["transmission"])]
-    for name, feeder in found["feeders"].items():
-        fleet = ", ".join(
-            f"{count} {kind} ({feeder['p_max_kw'][kind]:,.1f} kW)" for kind, count in feeder["devices"].items()
-        )
-        lines += [
-            f"Feeder {name}: {feeder['buses']} buses by {feeder['engine']}, peak load {feeder['peak_load_mw']:.4g} MW",
-            f"  loads: {', '.join(f'{count} {kind}' for kind, count in feeder['loads'].items())}",
-            f"  devices: {fleet}; {feeder['storage_kwh']:,.1f} kWh of storage",
-            "  mean weather: PV at {pv_mean_pu:.1%} of its rating, {outdoor_mean_c:.1f} °C".format(**feeder),
-            "  with devices off: {:.4f} to {:.4f} p.u.".format(*feeder["idle_v_pu"]),
-        ]
-    return [*lines, *(f"Note: {note}" for note in found["notes"])]
-
-
-def offer_lines(found: dict[str, Any]) -> list[str]:
-    gap = "" if found["gap"] is None else f", within {found['gap']:.2g} of the linear model's optimum"
-    form = "causal" if found["causal"] else "anticipative"
-    return [
-        "Certified {shape} of rank {rank} over {periods} periods ({form} {policy} policy)".format(form=form, **found),
-        f"volume {found['volume']:.6g}, log det {found['log_det']:.6f}{gap}",
-        f"solved by {found['solver']} in {found['solve_seconds']:.2f} s",
-        f"{'period':>6} {'lowest':>12} {'centre':>12} {'highest':>12}",
-        *(
-            f"{t:6} {low:12.5g} {centre:12.5g} {high:12.5g}"
-            for t, (low, centre, high) in enumerate(zip(found["lowest"], found["e"], found["highest"], strict=True), 1)
-        ),
-    ]
-
-
-def validation_lines(found: dict[str, Any]) -> list[str]:
-    kinds = ", ".join(f"{count:,} {kind}" for kind, count in found["kinds"].items())
-    lines = [f"{found['samples']:,} samples ({kinds})"]
-    for key, text in FAULTS.items():
-        rate = found["rates"][key]
-        lines.append(
-            f"{found[key]:8,} {text}: {rate['rate']:.3%} (95% interval {rate['low']:.3%} to {rate['high']:.3%})"
-        )
-    if worst := found["worst"]:
-        error, side = found["linear_model_error"], "outside" if worst["excess_pu"] > 0 else "inside"
-        lines += [
-            f"Voltages ran from {found['v_min_pu']:.5f} to {found['v_max_pu']:.5f} p.u.",
-            f"Worst: node {worst['node']} in period {worst['period']} of sample {worst['sample']} ({worst['kind']}), "
-            f"at {worst['v_pu']:.5f} p.u., {abs(worst['excess_pu']):.5f} {side} its limit",
-            f"Tracking error: up to {_power(found['tracking_error_max_mw'])}, "
-            f"{found['tracking_error_max_mw'] / max(found['peak_load_mw'], 1e-9):.3%} of the peak load",
-            f"Linear model's error: up to {error['v_max_pu']:.5f} p.u. and {_power(error['p0_max_mw'])}",
-        ]
-    if found["loading_max_percent"] is not None:
-        lines.append(f"Loading: up to {found['loading_max_percent']:.1f}% of a rating")
-    return lines

@@ -14,8 +14,10 @@ from flexcore.solvers.diagnosis import conflict
 from flexcore.solvers.schedules import true_outline
 from flexcore.solvers.solve import Solver
 from tdflex.agents.aggregator.window import Window
+from tdflex.agents.model.errors import ErrorModel
 from tdflex.federation.processes.whole_run import Progress
-from tdflex.federation.scenario.inputs import feeder_keys, read_model
+from tdflex.federation.scenario.feeder_inputs import read_feeder
+from tdflex.federation.scenario.inputs import feeder_keys
 from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.federation.store.whole_writes import write_whole
@@ -34,12 +36,14 @@ def run_comparison(
 ) -> tuple[dict[str, Any], list[str]]:
     """Like the paper, this works in one linear model of the first window, with no tightening against AC."""
     scenario = load_scenario(source, overrides)
-    model, keys = read_model(scenario, feeder_keys(scenario, feeder)), scenario.offer
+    model, keys = read_feeder(scenario, feeder_keys(scenario, feeder)).model, scenario.offer
     folder = (RunFolder(out) if out else RunFolder.fresh(f"compare-{label(source)}")).path
     total, gap = len(SHAPES) + len(DELTAS), min(GAP, keys.gap)
 
     def problem_at(delta: float) -> Problem:
-        window = Window.of(replace(model, delta=delta), 0, model.initial_states, scenario.time.horizon)
+        window = Window.of(
+            replace(model, errors=ErrorModel(model.drivers, delta)), 0, model.initial_states, scenario.time.horizon
+        )
         return window.problem().with_tolerance(keys.tolerance_mw)
 
     with threadpool_limits(1):

@@ -10,6 +10,7 @@ from tdflex.federation.processes import whole_run
 from tdflex.federation.processes.launch import launcher
 from tdflex.federation.scenario.inputs import read_inputs
 from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
+from tdflex.federation.store.first_release import as_started
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.feeders.series.profiles import BUILT_IN
 from tdflex.report.page import write_report
@@ -47,14 +48,14 @@ def execute(
         raise InputError("--resume needs --out to name the run's folder, and cannot go with --overwrite")
     if out is not None and not (options.resume and RunFolder(out).exists):
         RunFolder(out).check_free(options.overwrite)  # before the inputs are read, which takes a while
+    if out is not None and options.resume:
+        scenario = as_started(scenario, RunFolder(out))
     progress("Reading the inputs", 0, 0)
     with nullcontext() if options.in_process else launcher() as starter:
         if starter:
             starter.send(scenario)
         inputs = read_inputs(scenario)
-        for note in inputs.notes:
-            if not note.endswith(BUILT_IN):
-                log.warning("%s", note)
+        warn_of(inputs.notes)
         folder = RunFolder.fresh(label(source)) if out is None else RunFolder(out)
         with reporting(folder):
             whole_run.run(inputs, folder, options, progress)
@@ -78,6 +79,12 @@ def reporting(folder: RunFolder) -> Iterator[None]:
             )
         raise
     write_report(Run(folder.path))
+
+
+def warn_of(notes: list[str]) -> None:
+    for note in notes:
+        if not note.endswith(BUILT_IN):
+            log.warning("%s", note)
 
 
 def label(source: Source) -> str:

@@ -13,11 +13,14 @@ from flexcore.solvers.diagnosis import explain
 from flexcore.solvers.solve import Solver
 from tdflex.agents.aggregator.loss_correction import Proposal
 from tdflex.agents.aggregator.offer_steps import Offering
-from tdflex.agents.feeder.agent import stream
+from tdflex.agents.feeder.outcomes import stream
 from tdflex.agents.trials import validation
-from tdflex.federation.scenario.inputs import feeder_keys, make_operator, offer_rules, read_model, read_system
+from tdflex.federation.scenario.feeder_inputs import read_feeder
+from tdflex.federation.scenario.inputs import feeder_keys, feeder_notes, offer_rules
 from tdflex.federation.scenario.keys import MAX_SAMPLES, Scenario
 from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
+from tdflex.federation.scenario.system_inputs import make_operator, read_system
+from tdflex.studies.simulation import warn_of
 
 
 def offer(
@@ -54,7 +57,8 @@ def first_offer(
 ) -> Proposal:
     """`problem_path` gets the problem that the offer solves or, if there is no offer, the one that has none."""
     keys = feeder_keys(scenario, feeder)
-    model, prices = read_model(scenario, keys), None
+    model, prices = read_feeder(scenario, keys).model, None
+    warn_of(feeder_notes(model))
     offering = Offering(model, offer_rules(scenario, causal=not anticipative))
     with threadpool_limits(1):
         if scenario.offer.shape == "hull":

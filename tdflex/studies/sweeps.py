@@ -21,6 +21,7 @@ from tdflex.federation.processes.whole_run import Progress
 from tdflex.federation.scenario.inputs import fingerprints, read_inputs
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.federation.scenario.names import slug
+from tdflex.federation.store.first_release import as_started
 from tdflex.federation.store.records import as_csv
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.federation.store.whole_writes import write_whole
@@ -125,7 +126,7 @@ def _needs_running(case: _Case, source: str, networks: Callable[..., Any]) -> bo
         scenario = load_scenario(source, case.overrides)
         if not case.folder.complete:
             return True
-        case.folder.check_same(fingerprints(read_inputs(scenario, networks)))
+        case.folder.check_same(fingerprints(read_inputs(as_started(scenario, case.folder), networks)))
     except InputError as error:
         case.error = str(error)
     return False

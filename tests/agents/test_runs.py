@@ -9,8 +9,9 @@ import tdflex
 from tdflex.agents.aggregator.agent import Aggregator
 from tdflex.agents.messages.schema import Dispatch, MessageError, SetPoints
 from tdflex.agents.trials.references import centralized
-from tdflex.federation.scenario.inputs import make_feeder, make_operator, offer_rules, read_inputs
+from tdflex.federation.scenario.inputs import make_feeder, offer_rules, read_inputs
 from tdflex.federation.scenario.loading import load_scenario
+from tdflex.federation.scenario.system_inputs import make_operator
 from tdflex.feeders.series.synthetic_day import synthetic
 from tdflex.report.verdict import captured_share, faults, verdict
 
@@ -21,7 +22,7 @@ def agents_of(study, *overrides):
     inputs = read_inputs(load_scenario(study, overrides))
     scenario, model = inputs.scenario, inputs.models["west"]
     return (
-        make_feeder(scenario, model),
+        make_feeder(scenario, inputs.feeders[model.name]),
         Aggregator(model, offer_rules(scenario)),
         make_operator(scenario, inputs.system),
     )
@@ -100,7 +101,7 @@ def test_the_feeder_saturates_devices_and_reports_what_it_finds(study):
     for step in (1, 2):
         report = feeder.apply(SetPoints(step=step, p_mw=np.tile([0, 0, -0.6, 0, 0], (10, 1)), dispatch_mw=0))
     assert report.states[2] == pytest.approx(2.4) and report.p_mw[2] > -0.1
-    feeder.model.profiles.load[3] = 2.5
+    feeder.model.drivers.forecast[3, :3] = 2.5
     assert feeder.apply(SetPoints(step=3, p_mw=np.zeros((10, 5)), dispatch_mw=0)).tally.voltage_violations == 10
 
 

@@ -101,7 +101,7 @@ def test_a_window_without_an_offer_names_its_own_cause_and_hands_nothing_on(stud
     offering = offering_of(study, TIGHT)
     propose(offering, 0)
     assert offering.carryover is not None
-    offering.model.profiles.load[4] *= 5  # in the next window's new period
+    offering.model.drivers.forecast[4, :3] *= 5  # in the next window's new period
     with pytest.raises(EmptyRegionError, match="period 4"):
         propose(offering, 1)
     assert offering.carryover is None
@@ -111,7 +111,11 @@ def test_a_window_without_an_offer_names_its_own_cause_and_hands_nothing_on(stud
 def test_an_aggregator_goes_on_from_its_memory(study, forgotten):
     inputs = read_inputs(scenario := load_scenario(study, TIGHT))
     model, rules = inputs.models["west"], offer_rules(scenario)
-    feeder, unbroken, resumed = make_feeder(scenario, model), Aggregator(model, rules), Aggregator(model, rules)
+    feeder, unbroken, resumed = (
+        make_feeder(scenario, inputs.feeders[model.name]),
+        Aggregator(model, rules),
+        Aggregator(model, rules),
+    )
     for step in (0, 1):
         unbroken.offer(feeder.states(step), 1)
     resumed.recall({k: v for k, v in unbroken.memory().items() if not (forgotten and k.startswith("carryover."))})

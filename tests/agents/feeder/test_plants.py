@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 import pytest
 
-from flexcore.devices.base import Control, Device, Weather
+from flexcore.devices.base import Clock, Control, Device, Weather
 from flexcore.devices.fleet import Fleet
 from flexcore.devices.fleet_rows import FleetRows
 from flexcore.devices.kinds import KINDS
@@ -19,14 +19,22 @@ from tests.studies import DEVICES
 @pytest.mark.parametrize("keys", DEVICES, ids=lambda keys: keys["name"])
 def test_a_schedule_keeps_the_rows_exactly_when_the_plant_follows_it(keys, hours):
     device, rng, T = KINDS[keys["kind"]].model_validate(keys), np.random.default_rng(0), int(6 / hours)
-    weather, fleet = Weather(hours, rng.uniform(0.5, 1, T), rng.uniform(24, 36, T)), Fleet([device])
+    weather, fleet = (
+        Weather(hours, rng.uniform(0.5, 1, T), rng.uniform(24, 36, T), clock=Clock(hours, 3600 * hours * np.arange(T))),
+        Fleet([device]),
+    )
     rows, (low, high) = FleetRows.of([device], [device.initial_state], weather), fleet.control_range(weather)
     controls = low + (high - low) * (rng.uniform(-0.1, 1, (400, 1, 1)) + rng.uniform(0, 0.1, (400, T, 1)))
     values = rows.W @ controls.reshape(400, -1).T
     kept = ((rows.lower[:, None] <= values) & (values <= rows.upper[:, None])).all(axis=0)
     state, followed = np.full((400, 1), device.initial_state), np.ones(400, dtype=bool)
     for t in range(T):
-        now, p_mw = Surroundings(hours, weather.pv_pu[t], weather.outdoor_c[t]), fleet.p_mw(controls[:, t])
+        now, p_mw = (
+            Surroundings(
+                weather.clock[t : t + 1], weather.pv_pu[t : t + 1, None], weather.outdoor_c[t], weather.outdoor_c[t]
+            ),
+            fleet.p_mw(controls[:, t]),
+        )
         done = respond([device], Response(p_mw, 0 * p_mw, state), now)
         state, followed = done.state, followed & ~done.outside[:, 0]
     if device.kind == "storage":

@@ -7,7 +7,8 @@ import pytest
 from flexcore import TdflexError
 from flexcore.offers.regions import Box, Hull, Region
 from tdflex.agents.messages.schema import OfferMessage
-from tdflex.agents.operator.agent import Operator, fixed
+from tdflex.agents.operator.agent import fixed
+from tdflex.agents.operator.grid_operator import GridOperator
 from tdflex.agents.operator.opf import Opf
 from tdflex.feeders.transmission.sources import read_case
 
@@ -35,7 +36,7 @@ def test_the_hourly_cost_is_matpowers_and_prices_are_its_slopes(shared, run_here
 
 def test_congestion_by_hand(case):
     # 10 MW of load and 2 of the feeder: 9 come over the line, and 3 from the dear generator.
-    operator = Operator(case, np.ones(1), {"west": 2}, 1, None)
+    operator = GridOperator(case, np.ones(1), {"west": 2}, 1, None)
     dispatches, report = operator.dispatch(0, {"west": OfferMessage.of(0, Region(np.eye(1), np.array([3.0])))}, 1)
     assert dispatches["west"].p0_mw == pytest.approx([2])
     assert dispatches["west"].price_per_mwh == pytest.approx([40 + 2 * 2 * 3])
@@ -46,7 +47,7 @@ def test_congestion_by_hand(case):
 
 def test_ramps_hold_within_and_between_windows(case):
     levels = np.array([0.2, 0.5, 0.8])
-    operator = Operator(case, levels, {}, 1, ramp_per_period=0.05)  # 2 MW
+    operator = GridOperator(case, levels, {}, 1, ramp_per_period=0.05)  # 2 MW
     costs = [operator.dispatch(step, {}, 1)[1].periods[0].cost_per_hour for step in range(3)]
     assert costs == pytest.approx([24, 56 + 42, 96 + 88])
     assert Opf(case, 0.05).clear(levels, []).gen_mw == pytest.approx(np.array([[2, 0], [4, 1], [6, 2]]), abs=1e-6)
@@ -73,7 +74,7 @@ def test_each_shape_is_dispatched_as_cvxpy_would(case, kind):
     ]
     cost = cp.sum(cp.square(gen) @ [1, 2] + gen @ [10, 40])
     cp.Problem(cp.Minimize(cost), [*limits, cp.sum(gen, axis=1) == 10 * levels + p0]).solve("CLARABEL")
-    dispatches, report = Operator(case, levels, {"f": 2}, 3, None).dispatch(0, {"f": OfferMessage.of(0, region)}, 3)
+    dispatches, report = GridOperator(case, levels, {"f": 2}, 3, None).dispatch(0, {"f": OfferMessage.of(0, region)}, 3)
     assert sum(period.cost_per_hour for period in report.periods) == pytest.approx(cost.value, rel=1e-6)
     assert dispatches["f"].p0_mw == pytest.approx(p0.value, abs=1e-3)
 

@@ -13,7 +13,8 @@ from flexcore.devices.kinds import KINDS
 from flexcore.devices.storage import Storage
 from flexcore.errors import InputError
 from tdflex.federation.scenario import keys as schema
-from tdflex.federation.scenario.keys import FleetCounts, Time
+from tdflex.federation.scenario.fleet_keys import FleetCounts
+from tdflex.federation.scenario.keys import Time
 from tdflex.federation.scenario.loading import bundled_scenarios, dump_scenario, load_scenario
 
 TEXT = """\
@@ -177,7 +178,8 @@ def test_loading_a_scenario_imports_nothing_heavy():
 
 
 def test_the_manual_names_every_key():
-    manual = (Path(__file__).parents[3] / "docs" / "scenarios.md").read_text(encoding="utf-8")
-    models = [model for model in vars(schema).values() if hasattr(model, "model_fields")]
+    pages = (Path(__file__).parents[3] / "docs" / f"{page}.md" for page in ("scenarios", "series"))
+    manual = "".join(page.read_text(encoding="utf-8") for page in pages)
+    models = [model for model in (*vars(schema).values(), FleetCounts) if hasattr(model, "model_fields")]
     keys = {key for model in (*models, *KINDS.values()) for key in model.model_fields}
     assert keys <= set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))

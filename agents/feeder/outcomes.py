@@ -1,0 +1,72 @@
+"""What really happens in a period: measured values where there are any, and drawn errors for the rest."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexcore.problems.uncertainty import sample_ball
+from tdflex.agents.model.drivers import SUN
+from tdflex.agents.model.feeder_model import FeederModel
+
+ROUNDING = 1e-9
+
+
+def stream(seed: int, feeder: str, purpose: str, step: int = 0) -> np.random.Generator:
+    """Random numbers that depend on nothing else: not on other feeders, earlier steps or the number of samples."""
+    return np.random.default_rng([seed, zlib.crc32(feeder.encode()), zlib.crc32(purpose.encode()), step])
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """For S samples of one period: the network's scale (S, entries), each device's sun (S, devices), and the
+    temperature outdoors (S,).
+    """
+
+    scale: np.ndarray
+    pv_pu: np.ndarray
+    outdoor_c: np.ndarray
+
+    @classmethod
+    def of(cls, model: FeederModel, step: int, levels: np.ndarray) -> "Conditions":
+        """From the value (S, columns) of each of the model's series."""
+        own = [model.drivers.device_sun.get(device.name, (SUN, 1.0)) for device in model.devices]
+        pv_pu = np.clip(levels.real[:, [column for column, _ in own]] * [share for _, share in own], 0, 1)
+        return cls(levels[:, model.drivers.column], pv_pu, np.full(len(levels), model.profiles.outdoor_c[step]))
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """A step's samples, of which the first is what happens. `inside` says whether that lies in the error set."""
+
+    zeta: np.ndarray
+    levels: np.ndarray
+    conditions: Conditions
+    inside: bool
+
+
+def draw(model: FeederModel, measured: Mapping[str, np.ndarray], seed: int, step: int, samples: int) -> Draw:
+    """What is not `measured` is uniform in the ball. Every other one of the later samples lies on its boundary."""
+    errors, count = model.errors, samples - 1
+    realized = sample_ball(stream(seed, model.name, "realized", step), (1, errors.K), False)[0]
+    sampled = sample_ball(
+        stream(seed, model.name, "sampled", step), (count, errors.K), np.arange(count)[:, None] % 2 == 0
+    )
+    centre, width = (part.real for part in errors.spread(step))
+    values = {column: measured[name][step] for column, name in enumerate(errors.names) if name in measured}
+    known = {errors.axes.index(errors.names[c]): c for c in values if errors.names[c] in errors.axes}
+    told = [(values[c] - centre[c]) / width[c] if width[c] else 0.0 for c in known.values()]
+    realized *= np.sqrt(max(1 - np.square(told).sum(), 0))  # a drawn error does not push a measured one outside
+    realized[list(known)] = told
+    zeta = errors.possible(step, np.vstack([realized, sampled]))
+    levels = errors.levels(step, zeta)
+    inside = np.linalg.norm(zeta[0]) <= 1 + ROUNDING
+    for column, value in values.items():
+        inside &= abs(levels[0, column] - value) <= ROUNDING
+        levels[0, column] = value
+    conditions = Conditions.of(model, step, levels)
+    if "outdoor_c" in measured:  # the set has no axis for it
+        inside &= abs(conditions.outdoor_c[0] - measured["outdoor_c"][step]) <= ROUNDING
+        conditions.outdoor_c[0] = measured["outdoor_c"][step]
+    return Draw(zeta, levels, conditions, bool(inside))

@@ -1,0 +1,32 @@
+"""The keys under `transmission`."""
+
+from typing import Annotated, Self
+
+from pydantic import (
+    Field,
+    model_validator,
+)
+
+from tdflex.federation.scenario.key_types import (
+    Number,
+    OrNone,
+    Section,
+    Text,
+    or_mapping,
+)
+from tdflex.feeders.series.keys import SeriesKeys
+
+
+class Transmission(Section):
+    network: Text | None = None
+    load_profile: Annotated[str | SeriesKeys, *or_mapping(SeriesKeys, Text)] = "builtin"
+    load_scale: Number = Field(default=1.0, ge=0)
+    ramp_per_hour: Annotated[Annotated[Number, Field(gt=0)] | None, OrNone] = None
+    prices: Annotated[str | SeriesKeys | None, *or_mapping(SeriesKeys, Annotated[Text | None, OrNone])] = None
+    reserve_price: Annotated[Annotated[Number, Field(ge=0)] | None, OrNone] = None
+
+    @model_validator(mode="after")
+    def _has_a_system(self) -> Self:
+        if self.network is None and self.prices is None:
+            raise ValueError("network is missing; add it, or prices for an operator that takes a market's")
+        return self
