@@ -22,7 +22,7 @@ time:
   start: 2026-07-15 10:00
   step_minutes: 60
   steps: {steps}  # few, for a quick first try; 24 make a day
-  horizon: 4  # periods in each offer
+  horizon: {horizon}  # periods in each offer
 
 transmission:
   network: {case}  # a public case that can carry the feeder; or a MATPOWER or pandapower file
@@ -52,8 +52,8 @@ baselines: false  # true adds the costs with no coordination and with central co
 GRIDS = (("pandapower:case30", 3, 30.0), ("pandapower:case5", 3, 200.0), ("pandapower:case118", 68, 1000.0))
 PEAK_SHARE = 1.6  # of the stated load: with its error, and the generated storage and HVAC all drawing
 FLEET = {"pv": 12, "storage": 10, "hvac": 2}  # enough to spread out, and few enough for an offer in about a second
-LARGE_NODES = 2000  # from here a step takes seconds
-STEPS, LARGE_STEPS = 6, 3
+LARGE_NODES = 2000  # from here an offer takes seconds for each of its periods
+TIME, LARGE_TIME = {"steps": 6, "horizon": 4}, {"steps": 2, "horizon": 2}
 SAMPLED_VOLTAGES = 100_000  # in a step, which is a fraction of a second of power flow
 FEWEST_SAMPLES, MOST_SAMPLES = 20, 100
 
@@ -104,7 +104,7 @@ def _choices(network: Network, source: str) -> dict[str, Any]:
         "buses": network.n_buses,
         "case": grids[0][0],
         "bus": grids[0][1],
-        "steps": STEPS if nodes < LARGE_NODES else LARGE_STEPS,
+        **(TIME if nodes < LARGE_NODES else LARGE_TIME),
         "samples": min(max(SAMPLED_VOLTAGES // nodes // 10 * 10, FEWEST_SAMPLES), MOST_SAMPLES),
         **{kind: max(1, round(share * count)) for kind, count in FLEET.items()},
     }
