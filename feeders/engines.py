@@ -1,7 +1,9 @@
 """Reading a distribution network with the engine that suits its file, and checking what was read."""
 
+import ctypes
 import os
 import re
+import sys
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -33,8 +35,11 @@ def read_network(
     if phases not in ("balanced", "unbalanced"):
         raise InputError(f"phases is {phases!r}; use balanced or unbalanced")
     label = str(source) if isinstance(source, str | Path) else "the pandapower network"
+    module = _reader_of(label) if isinstance(source, str | Path) else PANDAPOWER
+    if module == OPENDSS and "dss" not in sys.modules:
+        _pin_environment()
     try:
-        reader = import_module(_reader_of(label) if isinstance(source, str | Path) else PANDAPOWER)
+        reader = import_module(module)
     except ModuleNotFoundError as error:
         if error.name not in ("opendssdirect", "dss"):
             raise
@@ -61,6 +66,23 @@ def _reader_of(source: str) -> str:
         f"{source}: not a network that tdflex reads; name an OpenDSS master script (it has a New Circuit or Redirect "
         "line), a MATPOWER .m file, a pandapower .json or .xlsx file, or pandapower:NAME"
     )
+
+
+def _pin_environment() -> None:
+    """Give the process a list of its environment variables that is never freed.
+
+    OpenDSS remembers where that list was when it was loaded, and reads it again in each new thread. The C library
+    frees its own list when a variable is added, as importing pandapower does, and the process would then crash.
+    """
+    if sys.platform == "linux":
+        libc = ctypes.CDLL(None)
+        libc.malloc.restype = ctypes.c_void_p
+        environ = ctypes.c_void_p.in_dll(libc, "environ")
+        entries, count = ctypes.cast(environ, ctypes.POINTER(ctypes.c_void_p)), 0
+        while entries[count]:
+            count += 1
+        size = (count + 1) * ctypes.sizeof(ctypes.c_void_p)
+        environ.value = ctypes.memmove(libc.malloc(size), environ.value or 0, size)
 
 
 def has_single_phase_loads(source: str) -> bool:

@@ -1,14 +1,12 @@
 """The one way to start federates, from callers that could not fork."""
 
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
 
 import tdflex
 from flexcore import InputError, TdflexError
-from tdflex.federation.processes import launch
 from tdflex.studies import simulation
 from tests.studies import finish, living, start, tables, wait_until, write_study
 
@@ -43,10 +41,24 @@ def test_a_script_with_threads_and_no_main_guard_is_neither_forked_nor_run_again
     assert tables(tmp_path / "run") == expected
 
 
-def test_spawned_federates_give_the_same_tables_from_a_worker_thread(study, tmp_path, expected, monkeypatch):
-    monkeypatch.setattr(launch, "START_METHOD", "spawn")
-    with ThreadPoolExecutor() as pool:
-        assert tables(pool.submit(tdflex.run, study, tmp_path, overrides=SHORT).result().path) == expected
+SPAWNING = """
+import os, sys, tdflex
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tdflex.federation.processes import launch
+from tdflex.feeders.engines import read_network
+
+launch.START_METHOD = "spawn"
+os.environ["BEFORE"] = "1"
+read_network(Path(sys.argv[1]).with_name("feeder.dss"))
+os.environ.update({f"AFTER_{k}": "1" for k in range(500)})  # this moves the environment that OpenDSS remembers
+ThreadPoolExecutor().submit(tdflex.run, sys.argv[1], sys.argv[2], overrides=["time.steps=1"]).result()
+"""
+
+
+def test_spawned_federates_give_the_same_tables_from_a_worker_thread(study, tmp_path, expected):
+    finish(start(study, tmp_path, program=(sys.executable, "-c", SPAWNING)))
+    assert tables(tmp_path) == expected
 
 
 def test_bad_input_leaves_no_launcher(study, tmp_path):

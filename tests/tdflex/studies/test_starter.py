@@ -9,8 +9,9 @@ import pytest
 
 import tdflex
 from tdflex.agents.operator.agent import fixed
-from tdflex.federation.scenario.inputs import make_operator, read_system
+from tdflex.federation.scenario.inputs import read_system
 from tdflex.federation.scenario.loading import load_scenario
+from tdflex.federation.scenario.system_inputs import make_operator
 from tdflex.studies.starter import GRIDS
 from tests.studies import FEEDER
 
