@@ -16,6 +16,7 @@ TOLERANCE_PU = 1e-10
 ROUNDING_PU = 1e-8  # a step this small that no longer shrinks is rounding, not divergence
 MAX_ITERATIONS = 2000  # for all the rounds of a sample's controls together
 PATIENCE = 25  # iterations within which a sample's step must shrink, or the sample is given up
+WATCHED = 8  # the last of those, in which a load may be seen to cross the jump in its law and come back
 PU_PER_POSITION = 1e-4  # weighs a tap's move as a step of voltage: ideal taps settle to 1e-6, well above their noise
 
 
@@ -183,7 +184,10 @@ class AcFlow:
         moved = steering is not None or (positions != self.bank.start[:, None]).any()
         gain = self._gain(positions) if moved else None
         u, band_at = idle[:n_ports], None
+        if gain is not None:  # the engine starts from no load at these positions, and a jump makes the start matter
+            u = u + self._per_changed[:n_ports] @ (gain @ idle[n_ports:][:size].T[:, :, None])[:, :, 0].T
         earlier_step, age = np.full(count, np.inf), np.zeros(count, dtype=int)
+        inside = crossings = np.zeros((len(self._rated_pu) * self.jumps, count), dtype=np.int8)
         for _ in range(MAX_ITERATIONS):
             currents = -(self._drawn(stated, u, band_at) / u).conj()
             if self._y_in_matrix.any():
@@ -210,11 +214,16 @@ class AcFlow:
             stalled = review & (step >= 0.7 * earlier_step)
             earlier_step = np.where(review, step, earlier_step)
             done = step < np.where(stalled, ROUNDING_PU, TOLERANCE_PU)
-            if self.jumps and stalled.any():  # a load may be crossing its jump to and fro: let it stay on one side
-                band_at = np.full((len(self._rated_pu), active.size), np.nan) if band_at is None else band_at
-                first = stalled & np.isnan(band_at[0])
-                band_at[:, first], earlier_step[first] = np.abs(u[self._varying, first]) / self._rated_pu, np.inf
-                stalled &= ~first
+            if self.jumps and (watched := (age > PATIENCE) & (-age % PATIENCE <= WATCHED)).any():
+                was_inside, inside = inside, self._p_laws.inside(np.abs(u[self._varying]) / self._rated_pu)
+                counted = watched & (-age % PATIENCE < WATCHED)
+                crossings = (crossings + (inside != was_inside)) * counted
+                if stalled.any():  # a load with no solution on either side of its jump keeps the law of its band
+                    band_at = np.full(inside.shape, np.nan) if band_at is None else band_at
+                    flipping = (crossings > 1) & stalled & ~done & np.isnan(band_at)
+                    band_at = np.where(flipping, self._p_laws.mid_band, band_at)
+                    earlier_step[flipping.any(axis=0)] = np.inf
+                    stalled &= ~flipping.any(axis=0)
             if done.any():
                 solved[:, active[done]], ended[:, active[done]] = currents[:, done], positions[:, done]
                 converged[active[done]] = True
@@ -226,6 +235,7 @@ class AcFlow:
             if not going.all():
                 active, earlier_step, age = active[going], earlier_step[going], age[going]
                 stated, u, idle, positions = stated[:, going], u[:, going], idle[:, going], positions[:, going]
+                inside, crossings = inside[:, going], crossings[:, going]
                 gain, band_at = None if gain is None else gain[going], None if band_at is None else band_at[:, going]
         return solved, made_up, ended, converged
 

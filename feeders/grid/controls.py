@@ -98,6 +98,10 @@ class Trigger:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Capacitor(Control):
-    """Obeys the first of its `triggers` that calls for a move that it can make."""
+    """Obeys the first of its `triggers` that calls for a move that it can make.
+
+    Once it has switched off altogether, its next step in waits `dead_time` longer, so other controls move first.
+    """
 
     triggers: tuple[Trigger, ...]
+    dead_time: float = 0.0

@@ -51,6 +51,15 @@ class Laws:
             share *= np.where((v_cut > 0) & (r.real > v_low), 0.5 * (1 + np.tanh(500 * (r - v_cut))), 1.0)
         return share
 
+    def inside(self, r: np.ndarray) -> np.ndarray:
+        """Whether voltages (ports, S) are within each law's band."""
+        return (self._table[5, :, None] < r) & (r <= self._table[6, :, None])
+
+    @property
+    def mid_band(self) -> np.ndarray:
+        """(ports, 1): a voltage within each law's band."""
+        return (self._table[5, :, None] + self._table[6, :, None]) / 2
+
     def jumps(self) -> bool:
         """Whether some law is discontinuous at an end of its band."""
         edges = self._table[5:7].T

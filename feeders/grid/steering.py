@@ -22,6 +22,7 @@ class Acting:
 
     def __init__(self, bank: ControlBank, count: int) -> None:
         self._bank, self._rounds = bank, np.zeros(count, dtype=int)
+        self._opened = np.zeros((len(bank), count), dtype=bool)
 
     @property
     def hunting(self) -> np.ndarray:
@@ -31,11 +32,13 @@ class Acting:
         if not (ready := (step < READABLE_PU) & (self._rounds[samples] < MAX_ROUNDS)).any():
             return positions
         moves = np.zeros_like(positions)
-        moves[:, ready] = self._moves(self._bank.readings(near[:, ready], positions[:, ready]), positions[:, ready])
+        readings = self._bank.readings(near[:, ready], positions[:, ready])
+        moves[:, ready] = self._moves(readings, positions[:, ready], self._opened[:, samples[ready]])
+        self._opened[:, samples] |= (moves < 0) & (positions + moves == 0)
         self._rounds[samples] += moves.any(axis=0)
         return positions + moves
 
-    def _moves(self, readings: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def _moves(self, readings: np.ndarray, positions: np.ndarray, opened: np.ndarray) -> np.ndarray:
         bank, moves, delays = self._bank, np.zeros_like(positions), np.empty_like(positions)
         for reading, (k, regulator) in zip(readings, bank.regulators.items(), strict=False):
             lacking = (regulator.target - reading) / regulator.per_tap
@@ -53,6 +56,7 @@ class Acting:
                 calls &= (capacitor.lowest <= after) & (after <= capacitor.highest)
                 moves[k, calls] = trigger.move
                 delays[k, calls] = capacitor.delay if trigger.delay is None else trigger.delay
+            delays[k, opened[k] & (moves[k] > 0)] += capacitor.dead_time
         delays[moves == 0] = np.inf
         return moves * (delays == delays.min(axis=0))
 
