@@ -14,14 +14,13 @@ DELIVERY = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 SOURCES = ("vsource", "isource")
 HELD = ("generator", "pvsystem", "storage")
 METERS = ("monitor", "energymeter", "sensor")
-CONTROLS = {
-    "regcontrol": "taps stay",
-    "capcontrol": "capacitors stay",
+HELD_CONTROLS = {
     **dict.fromkeys(("relay", "recloser", "fuse", "swtcontrol"), "switches stay"),
     **dict.fromkeys(("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"), "power stays"),
 }
+CONTROLS = ("regcontrol", "capcontrol", *HELD_CONTROLS)
 # Rounding in a stiff or ungrounded feeder can keep OpenDSS from the first of these.
-TOLERANCES = (1e-10, 1e-8, 1e-7)
+TOLERANCES = (1e-8, 1e-7)
 HELD_PREFIX = "tdflex_held_"
 
 
@@ -46,7 +45,7 @@ def solve_base(session: Session, script: Script, notes: list[str]) -> dict[str, 
 
 
 def converge(session: Session) -> None:
-    for tolerance in TOLERANCES[1:]:
+    for tolerance in TOLERANCES:
         session.run(f"Set tolerance={tolerance}", "Solve")
         if session.circuit.Solution.Converged and np.isfinite(session.voltages()).all():
             return
@@ -161,12 +160,13 @@ def _freeze_controls(session: Session, elements: dict[str, list[str]], notes: li
     circuit = session.circuit
     if circuit.Solution.ControlMode != -1:
         notes += [
-            f"{named(elements[kind])}: {effect} as in the base flow, whatever the load and the devices do"
-            for kind, effect in CONTROLS.items()
+            f"{named(elements[kind])}: not modelled, so {effect} as in the base flow"
+            for kind, effect in HELD_CONTROLS.items()
             if elements[kind]
         ]
     elif controls := [name for kind in CONTROLS for name in elements[kind]]:
         notes.append(f"{listed(controls)}: the feeder sets controlmode=off, so their settings stay as written")
+        elements.update({kind: [] for kind in CONTROLS})
     session.run("Set controlmode=off")
 
 

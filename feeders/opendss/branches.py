@@ -14,8 +14,8 @@ DEFAULT_AMPS = 400.0
 
 def branches(
     elements: list[Element], topology: Topology, buses: dict[str, Bus], base_volts: np.ndarray, notes: list[str]
-) -> Branches:
-    """`base_volts` is given for each conductor."""
+) -> tuple[Branches, dict[str, list[tuple[int, int, float]]]]:
+    """`base_volts` is given for each conductor. Also gives each transformer's monitors: number, conductor, weight."""
     conductor = topology.conductor.tolist()
     letters = {bus.neutral: "n" for bus in buses.values() if bus.neutral != GROUND}
     letters |= {number: phase for bus in buses.values() for phase, number in bus.phases.items()}
@@ -23,6 +23,7 @@ def branches(
     pairs: list[Pair] = []
     columns: list[int] = []
     values: list[complex] = []
+    of_transformer: dict[str, list[tuple[int, int, float]]] = {}
     starts, unrated, by_default = [0], [], []
     for element in elements:
         ends = [conductor[node] for nodes in element.nodes for node in nodes]
@@ -42,6 +43,8 @@ def branches(
                 pairs.append(pair)
                 # Every terminal counts current in the direction away from the first.
                 weight = (-1 if terminal else 1) / element.rated_amps[terminal]
+                if element.kind == "transformer":
+                    of_transformer.setdefault(element.name, []).append((len(names) - 1, k, weight))
                 columns += ends
                 values += [weight * siemens for siemens in rows[k]]
                 starts.append(len(columns))
@@ -51,7 +54,7 @@ def branches(
         notes.append(f"line {listed(by_default)}: rated {DEFAULT_AMPS:g} A, which is OpenDSS's default for normamps")
     n = base_volts.size
     current = sparse.csr_array((values, np.array(columns, int) % (n + 1), starts), (len(names), n + 1), dtype=complex)
-    return Branches(tuple(names), current[:, :n] @ sparse.diags_array(base_volts), incidence(pairs, n))
+    return Branches(tuple(names), current[:, :n] @ sparse.diags_array(base_volts), incidence(pairs, n)), of_transformer
 
 
 def _monitored(

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from dss.ICktElement import ICktElement
 
 from tdflex.feeders.files.complaints import refuse
-from tdflex.feeders.grid.circuit import GROUND, Pair
+from tdflex.feeders.grid.circuit import FIXED, GROUND, Pair
 from tdflex.feeders.grid.load_laws import CONSTANT_POWER, Law
 from tdflex.feeders.opendss.base_flow import DELIVERY, HELD_PREFIX, SOURCES, growth, legs, named, windings
 from tdflex.feeders.opendss.session import Session, as_complex
@@ -45,6 +46,7 @@ class Load:
     is_open: bool
     delta: bool
     jumps: bool  # its law is discontinuous at the ends of its voltage band
+    owner: int = FIXED  # its entry of the scale
 
 
 def read_elements(session: Session, names: dict[str, list[str]]) -> list[Element]:
@@ -55,7 +57,7 @@ def read_elements(session: Session, names: dict[str, list[str]]) -> list[Element
         for name in names[kind]:
             circuit.SetActiveElement(name)
             nodes = (active.NodeRef - 1).reshape(active.NumTerminals, -1)
-            siemens = as_complex(active.Yprim).reshape(nodes.size, nodes.size).T
+            siemens = siemens_of(active)
             n_phases, injected, rated_amps, length_km = active.NumPhases, None, [], 0.0
             if kind in SOURCES:
                 injected = siemens @ volts[nodes.ravel()] - as_complex(active.Currents)
@@ -68,6 +70,11 @@ def read_elements(session: Session, names: dict[str, list[str]]) -> list[Element
                 rated_amps = [per_kva * kva / kv for kv, kva in windings(session, name)]
             elements.append(Element(name, kind, nodes.tolist(), n_phases, siemens, injected, rated_amps, length_km))
     return elements
+
+
+def siemens_of(element: ICktElement) -> np.ndarray:
+    size = element.NumTerminals * element.NumConductors
+    return as_complex(element.Yprim).reshape(size, size).T
 
 
 def read_loads(session: Session, names: list[str], notes: list[str]) -> list[Load]:

@@ -1,6 +1,7 @@
 """An OpenDSS feeder as a circuit, built on the admittances that OpenDSS itself computes for its elements."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,8 +16,10 @@ from tdflex.feeders.grid.load_laws import Laws
 from tdflex.feeders.grid.network import Network, Site
 from tdflex.feeders.opendss.base_flow import bases_kv, named, solve_base
 from tdflex.feeders.opendss.branches import branches
+from tdflex.feeders.opendss.controls import read_controls
 from tdflex.feeders.opendss.elements import Element, Load, read_elements, read_loads
 from tdflex.feeders.opendss.engine import OpenDssEngine, Prepared
+from tdflex.feeders.opendss.meters import Meters
 from tdflex.feeders.opendss.session import Session
 from tdflex.feeders.opendss.topology import Topology
 
@@ -48,7 +51,11 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
     ports, in_matrix = _ports(loads, topology, buses, base_volts)
     across = incidence([port.pair for port in ports], base_volts.size)
     stand_ins = across.T @ sparse.diags_array(np.array([port.y_in_matrix for port in ports], dtype=complex)) @ across
-    drive, sources = _sources(elements, topology, base_volts, notes)
+    drive, fixed_drive, sources = _sources(elements, topology, base_volts, notes)
+    monitored, of_transformer = branches(elements, topology, buses, base_volts, notes)
+    meters = Meters(elements, topology.conductor, volts, base_volts, of_transformer, len(monitored.names))
+    controls, actuators = read_controls(session, names, meters, notes)
+    sources_pu = {name: float(session.ask(name, "pu")) for name in names["vsource"]}
     identity = sparse.eye_array(base_volts.size, format="csr")
     circuit = Circuit(
         admittance=sparse.csc_array(admittance + stand_ins),
@@ -59,7 +66,9 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         ports=ports,
         n_loads=sum(not load.held for load in loads),
         sources=sources,
-        branches=branches(elements, topology, buses, base_volts, notes),
+        branches=monitored,
+        controls=controls,
+        fixed_drive=fixed_drive,
     )
     _check_loads(ports, across @ base_pu, base_pu @ (drive - admittance @ base_pu).conj(), label)
     _note_odd_bases(buses, base_pu, notes)
@@ -72,12 +81,21 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         base_volts=base_volts,
         loads=tuple(loads),
         in_matrix=in_matrix,
-        sources=tuple(names["vsource"]),
+        sources_pu=sources_pu,
+        actuators=actuators,
+        nodes=tuple(topology.names),
         spare=[session],
     )
     sites = _sites(ports, buses)
     return Network(
-        "OpenDSS", ".dss", script.fingerprint, tuple(notes), sites, circuit, partial(OpenDssEngine, prepared)
+        "OpenDSS",
+        ".dss",
+        script.fingerprint,
+        tuple(notes),
+        sites,
+        circuit,
+        partial(OpenDssEngine, prepared),
+        source_pu=next(iter(sources_pu.values())),
     )
 
 
@@ -136,7 +154,8 @@ def _live_loads(session: Session, loads: list[Load], topology: Topology, notes: 
         session.run(*(f"Edit {name} kw=1e-12 kvar=0 model=2" for name in dead))
     if partly:
         notes.append(f"{named(partly)}: some phases have no supply, so only the others draw power")
-    return sorted(live, key=lambda load: load.held)
+    live.sort(key=lambda load: load.held)
+    return [load if load.held else replace(load, owner=number) for number, load in enumerate(live)]
 
 
 def _ports(
@@ -144,7 +163,7 @@ def _ports(
 ) -> tuple[tuple[Port, ...], frozenset[str]]:
     """The ports, and the names of the loads that the engine's matrix needs."""
     ports, in_matrix = [], set()
-    for number, load in enumerate(loads):
+    for load in loads:
         s_mva = load.kva / 1e3 / len(load.legs)
         for start, end in load.legs:
             start, end = (end, start) if start == GROUND else (start, end)
@@ -157,7 +176,7 @@ def _ports(
             # Where nothing but loads sets a conductor's voltage, the matrix needs them.
             anchored = topology.fed[start] and (topology.fed[end] if end != GROUND else bus and bus.grounded)
             stand_in = 0j if anchored else s_mva.conjugate() / rated_pu**2
-            ports.append(Port(pair, s_mva, FIXED if load.held else number, *load.laws, rated_pu, stand_in))
+            ports.append(Port(pair, s_mva, load.owner, *load.laws, rated_pu, stand_in))
             if stand_in:
                 in_matrix.add(load.name)
     return tuple(ports), frozenset(in_matrix)
@@ -183,9 +202,9 @@ def _sites(ports: tuple[Port, ...], buses: dict[str, Bus]) -> tuple[Site, ...]:
 
 def _sources(
     elements: list[Element], topology: Topology, base_volts: np.ndarray, notes: list[str]
-) -> tuple[np.ndarray, Sources]:
-    """The sources' Norton currents, and the power at the voltage sources' terminals."""
-    drive = np.zeros(base_volts.size, dtype=complex)
+) -> tuple[np.ndarray, np.ndarray, Sources]:
+    """The sources' Norton currents, the current sources' part of them, and the power at the voltage sources."""
+    drive, fixed_drive = np.zeros((2, base_volts.size), dtype=complex)
     voltages, currents, offsets = [], [], []
     for element in elements:
         if element.injected is not None:
@@ -196,12 +215,14 @@ def _sources(
                 voltages.append(kilovolts)
                 currents.append(-sparse.csr_array(element.siemens) @ kilovolts)
                 offsets.append(element.injected / 1e3)
+            else:
+                fixed_drive += kilovolts.T @ element.injected / 1e3
     if len(vsources := [element.name for element in elements if element.kind == "vsource"]) > 1:
         notes.append(f"{named(vsources)}: substation power is the sum over these sources")
     if isources := [element.name for element in elements if element.kind == "isource"]:
         notes.append(f"{named(isources)}: a fixed current, which does not count as substation power")
     stacked = (sparse.csr_array(sparse.vstack(blocks)) for blocks in (voltages, currents))
-    return drive, Sources(next(stacked), next(stacked), np.concatenate(offsets))
+    return drive, fixed_drive, Sources(next(stacked), next(stacked), np.concatenate(offsets))
 
 
 def _note_odd_bases(buses: dict[str, Bus], v_pu: np.ndarray, notes: list[str]) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import dss
 import numpy as np
+from dss.ICktElement import ICktElement
 
 from flexcore.errors import InputError
 from tdflex.feeders.opendss.script import Command, Script
@@ -66,8 +67,15 @@ class Session:
                 self.dss.AllowChangeDir = allowed
 
     def ask(self, element: str, name: str) -> str:
-        self.dss.Text.Command = f"? {element}.{name}"
-        return self.dss.Text.Result
+        """One property. The command `? element.name` would split an element's name at its first dot."""
+        kind, _, own_name = element.partition(".")
+        self.dss.SetActiveClass(kind)
+        self.dss.ActiveClass.Name = own_name
+        return self.circuit.ActiveDSSElement.Properties(name).Val
+
+    def select(self, element: str) -> ICktElement:
+        self.circuit.SetActiveElement(element)
+        return self.circuit.ActiveCktElement
 
     def voltages(self) -> np.ndarray:
         """Volts at each node of `circuit.YNodeOrder`, and last the ground's, so that GROUND indexes it."""
@@ -97,3 +105,8 @@ class Session:
 def as_complex(values: np.ndarray) -> np.ndarray:
     """OpenDSS gives real and imaginary parts in turn, unless the process has asked it for complex arrays."""
     return np.ravel(values, order="F").view(complex)
+
+
+def quoted(element: str) -> str:
+    """The name as a command must give it."""
+    return f'"{element}"' if re.search(r"[\s,=!]|//", element) else element

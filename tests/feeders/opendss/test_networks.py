@@ -1,9 +1,7 @@
 """OpenDSS feeders, judged by OpenDSS run on its own."""
 
 import csv
-import os
 import shutil
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,23 +11,8 @@ from flexcore.errors import InputError
 from tdflex.feeders.engines import read_network
 from tdflex.feeders.grid.engine import Connection
 from tests.feeders.grid.slopes import assert_slopes_match_the_engine
+from tests.feeders.opendss.scripts import BASES, HEAD, MASTERS, base_flow, monitored, with_devices, written
 
-dss = pytest.importorskip("dss")
-
-MASTERS = {
-    "ieee13": "IEEE13Nodeckt.dss",
-    "ieee37": "ieee37.dss",
-    "ieee123": "IEEE123Master.dss",
-    "epri_ckt5": "Master_ckt5.dss",
-    "ieee8500": "Master-unbal.dss",
-}
-HEAD = """clear
-new circuit.t basekv=12.47 bus1=s mvasc3=200 mvasc1=210
-new linecode.c nphases=3 r1=.3 x1=.6 r0=.7 x0=1.9 c1=3 c0=1.5 units=km normamps=300
-new line.l1 bus1=s bus2=a linecode=c length=2 units=km
-new load.a bus1=a kv=12.47 kw=1000 pf=.9
-"""
-BASES = "\nset voltagebases=[12.47 4.16 .48 .208]\ncalcv\n"
 SPUR = "new line.l2 bus1=a bus2=b linecode=c\nnew load.b bus1=b kv=12.47 kw=300\n"
 
 
@@ -108,58 +91,7 @@ FEEDERS = {
 }
 
 
-@pytest.fixture(scope="module")
-def public(shared):
-    return cache(lambda name: read_network(shared / "data" / "opendss" / name / MASTERS[name]))
-
-
-@pytest.fixture(scope="module")
-def alone():
-    """Run a file in OpenDSS. Gives each node's voltage in p.u., and the substation power."""
-    folder = Path.cwd()
-    context = dss.DSS.NewContext()
-    os.chdir(folder)
-
-    def run(path, *commands):
-        for command in (f'redirect "{path}"', *commands):
-            context.Text.Command = command
-        os.chdir(folder)
-        circuit = context.ActiveCircuit
-        assert circuit.Solution.Converged
-        phasors = circuit.AllBusVmagPu * np.exp(1j * np.angle(circuit.AllBusVolts.view(complex)))
-        return dict(zip(circuit.AllNodeNames, phasors, strict=True)), -circuit.TotalPower[0] / 1e3
-
-    run.circuit = context.ActiveCircuit
-    return run
-
-
-def monitored(nodes, phasors):
-    def one(node):
-        bus, leg = node.rsplit(".", 1)
-        first, *other = (phasors[f"{bus}.{'abcn'.index(letter) + 1}"] for letter in leg)
-        return abs(first - sum(other)) / (3**0.5 if other and "n" not in leg else 1)
-
-    return np.array([one(node) for node in nodes])
-
-
-def written(folder, text, name="master.dss"):
-    (folder / name).parent.mkdir(parents=True, exist_ok=True)
-    (folder / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-    return folder / name
-
-
-def base_flow(network):
-    grid = network.connect([])
-    return grid, grid.flows(np.ones((1, network.load_mw.size)), np.zeros((1, 0)))
-
-
-def with_devices(network, n):
-    buses = [network.circuit.buses[site.bus] for site in network.sites[:: max(1, len(network.sites) // n)]]
-    devices = [Connection(f"d{k}", bus.name, bus.choices[k % len(bus.choices)], 0.3) for k, bus in enumerate(buses)]
-    return network.connect(devices), len(devices)
-
-
-@pytest.mark.parametrize("name", MASTERS)
+@pytest.mark.parametrize("name", [name for name in MASTERS if name != "ieee34"])
 def test_base_flow_matches_the_reference(public, shared, name):
     with (shared / "data" / "opendss" / name / "opendss_voltages.csv").open() as file:
         rows = list(csv.DictReader(file))
@@ -169,7 +101,7 @@ def test_base_flow_matches_the_reference(public, shared, name):
     assert np.abs(flows.v_pu[0] - monitored(grid.nodes, reference)).max() < 1e-6
     line_to_line = {node.rpartition(".")[0] for node in grid.nodes if node.endswith(".ab")}
     assert len(line_to_line) == {"ieee37": 38, "ieee123": 1}.get(name, 0)
-    assert any("as in the base flow" in note for note in public(name).notes)
+    assert public(name).circuit.controls
 
 
 @pytest.mark.parametrize("name", MASTERS)
