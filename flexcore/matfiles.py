@@ -113,7 +113,8 @@ def write_problem(problem: Problem, path: str | Path) -> None:
 def write_offer(offer: Offer, path: str | Path) -> None:
     """Write a .mat file with the offer's `shape`, `E` and `e` (MW), and its `policy`, `P`, `L` and `gamma`."""
     labels = {"shape": offer.region.shape, "policy": offer.policy.name}
-    _write(path, {**offer.region.arrays(), **offer.policy.arrays(), **labels})
+    terms = {"reserve_mw": offer.terms.reserve_mw, "cost": offer.terms.cost} if offer.terms else {}
+    _write(path, {**offer.region.arrays(), **offer.policy.arrays(), **terms, **labels})
 
 
 def _write(path: str | Path, arrays: dict[str, Any]) -> None:

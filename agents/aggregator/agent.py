@@ -5,10 +5,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from flexcore.errors import EmptyRegionError, SolverError, TdflexError
-from flexcore.offers.hull_policy import HullPolicy
+from flexcore.offers.hull_policy import HullPolicy, OwnAnswersPolicy
 from flexcore.offers.policies import CornerPolicy, Policy
 from flexcore.offers.quadratic_policy import QuadraticPolicy
-from flexcore.offers.regions import Region
+from flexcore.offers.regions import SLACK, Hull, Region
+from flexcore.offers.terms import Terms
 from flexcore.solvers.splitting.warm import WarmStart
 from tdflex.agents.aggregator.carryover import Carryover
 from tdflex.agents.aggregator.fallback import harmless_as_can_be
@@ -30,7 +31,8 @@ from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.model.feeder_model import FeederModel
 from tdflex.feeders.files.complaints import listed
 
-POLICIES = {kind.name: kind for kind in (Policy, CornerPolicy, QuadraticPolicy, HullPolicy)}
+POLICIES = {kind.name: kind for kind in (Policy, CornerPolicy, QuadraticPolicy, HullPolicy, OwnAnswersPolicy)}
+DAYS_SEEN = 56  # of prices that are kept for anchors: earlier days add next to nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Plan:
     dispatch_mw: np.ndarray
     zeta: np.ndarray
     certified: bool
+    reserve_mw: np.ndarray
 
     def remaining(self, step: int) -> np.ndarray:
         """The rest of the dispatch, for as long as it is guaranteed."""
@@ -55,7 +58,9 @@ class Aggregator:
         self._plan: Plan | None = None
         self._proposal: Proposal | None = None
         self._offered = Region(np.zeros((0, 0)), np.zeros(0))
-        self._last_step, self._advised = 0, False
+        self._last_step, self._advised, self._commit = 0, False, 0
+        self._per_day = max(round(24 / model.hours), 1)
+        self._seen_prices = np.zeros(0)  # of every committed period, up to the next window
         self._watch = Stopwatch()
 
     def offer(self, states: States, commit: int, prices: Prices | None = None) -> tuple[OfferMessage, OfferLog]:
@@ -64,28 +69,43 @@ class Aggregator:
         step, offering = states.step, self._offering
         offering.watch = Stopwatch()
         offering.solver.advance(step - self._last_step)
-        self._last_step = step
+        self._last_step, self._commit, priced = step, commit, offering.rules.reserve_price is not None
         try:
-            self._proposal = proposal = offering.propose(step, states.states, prices, remedies=not self._advised)
+            self._proposal = proposal = offering.propose(
+                step, states.states, prices, not self._advised, self._earlier_days()
+            )
         except (EmptyRegionError, SolverError) as error:
             self._proposal = None
             self._advised |= isinstance(error, EmptyRegionError)  # remedies take many solves, so they come once
             details = {"fallback": self._fall_back(states, commit), "reason": str(error)}
+            assert self._plan
+            reserve_mw = self._plan.reserve_mw[None, step - self._plan.step :]
+            terms = Terms(reserve_mw, np.zeros(1), 0 * reserve_mw[0]) if priced else None
         else:
             self._offered, offer, stranded = proposal.region, proposal.offer, proposal.window.fleet.stranded
+            terms = proposal.terms if priced or offer.terms else None
             details = {
                 "reason": listed(stranded),
                 **{key: getattr(offer, key) for key in ("solver", "gap", "iterations")},
             }
         log = OfferLog.model_validate({"step": step, "seconds": offering.watch.seconds, **details})
-        return OfferMessage.of(step, self._offered), log
+        return OfferMessage.of(step, self._offered, terms, self.model.hours), log
+
+    def _earlier_days(self) -> list[np.ndarray]:
+        """The prices that were seen at the coming window's hours, the latest day first."""
+        per_day, horizon, seen = self._per_day, self._offering.rules.horizon, self._seen_prices
+        backs = range(per_day * -(-horizon // per_day), len(seen) + 1, per_day)
+        return [seen[len(seen) - back :][:horizon] for back in backs]
 
     def _fall_back(self, states: States, commit: int) -> str:
         step, kind = states.step, "last_plan"
         if self._plan is None or len(p0_mw := self._plan.remaining(step)) < commit:
-            point = harmless_as_can_be(self._offering.window(step, states.states), states.states, load_errors=True)
-            kind, p0_mw = "least_harm", point.region.e
-            self._plan = Plan(step, point.policy, 0 * p0_mw, p0_mw, np.zeros((len(p0_mw), point.problem.K)), False)
+            window, rules = self._offering.window(step, states.states), self._offering.rules
+            point = harmless_as_can_be(window, states.states, load_errors=True)
+            kind, p0_mw, policy, reserve_mw = "least_harm", point.region.e, point.policy, np.zeros(window.T)
+            if rules.reserve_price is not None:
+                reserve_mw = window.reserve_mw(policy.gamma[None], policy.L[None], rules.ac_correction)[0]
+            self._plan = Plan(step, policy, 0 * p0_mw, p0_mw, np.zeros((window.T, point.problem.K)), False, reserve_mw)
         self._offered = Region(np.zeros((len(p0_mw), len(p0_mw))), p0_mw)
         return kind
 
@@ -98,12 +118,27 @@ class Aggregator:
             self._offered.locate(dispatch.p0_mw)
         except TdflexError as error:
             raise MessageError(dispatch, str(error)) from None
-        if self._proposal is not None:
+        if self._offering.rules.shape == "hull":
+            seen = np.append(self._seen_prices, dispatch.price_per_mwh[: self._commit])
+            self._seen_prices = seen[-DAYS_SEEN * self._per_day :]
+        if proposal := self._proposal:
             with self._watch.on("disaggregating"):
-                z = self._proposal.coordinates(dispatch.p0_mw[None])[0]
-            zeta = np.zeros((T, self.model.errors.K))
-            self._plan = Plan(dispatch.step, self._proposal.offer.policy, z, dispatch.p0_mw, zeta, True)
+                bought = self._bought(dispatch, proposal)
+                z = proposal.coordinates(dispatch.p0_mw[None], bought[None])[0]
+            zeta, reserve_mw = np.zeros((T, self.model.errors.K)), proposal.terms.reserve_at(bought)
+            self._plan = Plan(dispatch.step, proposal.offer.policy, z, dispatch.p0_mw, zeta, True, reserve_mw)
             self._proposal = None
+
+    def _bought(self, dispatch: Dispatch, proposal: Proposal) -> np.ndarray:
+        region, z = proposal.region, dispatch.coordinates
+        if z is None or not isinstance(region, Hull):
+            return proposal.locate(dispatch.p0_mw)
+        if (
+            not region.contains(z)
+            or np.abs(region.trajectory(z) - dispatch.p0_mw).max() > SLACK * np.abs(region.extent()).max()
+        ):
+            raise MessageError(dispatch, "its coordinates are not those of p0_mw in the hull")
+        return region.inside(z)
 
     def setpoints(self, errors: LoadErrors) -> SetPoints:
         """Set-points for each of this period's load errors, after those that were realized in earlier periods."""
@@ -121,11 +156,18 @@ class Aggregator:
             controls = plan.policy.setpoints(np.tile(plan.z, (count, 1)), zeta.reshape(count, -1), now)
             p_mw, q_mvar = fleet.p_mw(controls), fleet.q_mvar(controls)
         seconds, self._watch = self._watch.seconds, Stopwatch()
-        return SetPoints(step=errors.step, p_mw=p_mw, q_mvar=q_mvar, dispatch_mw=plan.dispatch_mw[t], seconds=seconds)
+        return SetPoints(
+            step=errors.step,
+            p_mw=p_mw,
+            q_mvar=q_mvar,
+            dispatch_mw=plan.dispatch_mw[t],
+            reserve_mw=plan.reserve_mw[t],
+            seconds=seconds,
+        )
 
     def memory(self) -> dict[str, np.ndarray]:
         """All that carries from one window to the next."""
-        saved: dict[str, object] = {"last_step": self._last_step, "advised": self._advised}
+        saved: dict[str, object] = {"last_step": self._last_step, "advised": self._advised, "seen": self._seen_prices}
         parts = {"plan": self._plan, "warm": self._offering.solver.warm, "carryover": self._offering.carryover}
         for prefix, part in parts.items():
             saved |= {f"{prefix}.{f.name}": getattr(part, f.name) for f in (fields(part) if part else ())}
@@ -140,7 +182,9 @@ class Aggregator:
             return {key: value if value.ndim else value.item() for key, value in found.items()}
 
         self._last_step, self._advised = int(saved["last_step"]), bool(saved["advised"])
+        self._seen_prices = saved.get("seen", self._seen_prices)
         if plan := part("plan."):
+            plan.setdefault("reserve_mw", 0 * plan["dispatch_mw"])
             self._plan = Plan(**{**plan, "policy": POLICIES[plan["policy"]](**part("policy."))})
         if warm := part("warm."):
             self._offering.solver.warm = WarmStart(**warm)

@@ -1,8 +1,11 @@
 """What a feeder does when no schedule keeps all its limits."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flexcore.offers.offer import Offer
+from flexcore.problems.problem import Problem, tidy
 from flexcore.solvers.anchors import point_offer
 from flexcore.solvers.schedules import least_harm
 from tdflex.agents.aggregator.window import Window
@@ -19,18 +22,22 @@ def harmless_as_can_be(window: Window, states: np.ndarray, load_errors: bool) ->
     It starts from the uncoordinated schedule. Far from the limits one linear model misleads, so a move is kept only
     if it does less harm in AC, where harm is each period's worst violation and the most by which any was made worse.
     """
-    own, wanted = window.fleet.W.shape[0], window.model.uncoordinated(states, window.step, window.T).T.ravel()
+    own, (wanted, _) = window.fleet.W.shape[0], window.usual(states)
     margins = np.full((window.T, 2, len(window.periods[0].constant)), AIM_INSIDE_PU)
+
+    def without_sun(problem: Problem) -> Problem:
+        """PV is planned at its forecast. It is made to follow the sun afterwards."""
+        return replace(problem, Theta=tidy(0 * problem.Theta)).scale_errors(float(load_errors))
 
     def at(p: np.ndarray) -> Offer:
         there = window.about(window.by_period(p))
-        return point_offer(there.problem(margins).scale_errors(float(load_errors)), p)
+        return point_offer(without_sun(there.problem(margins)), p)
 
     def harm(point: Offer) -> float:
         both = point.excess[own:], (point.excess - tolerated)[own:]
         return float(np.maximum(np.reshape(both, (2, window.T, -1)).max(axis=2), 0).sum())
 
-    point = at(least_harm(window.problem(np.full_like(margins, -np.inf)), wanted))
+    point = at(least_harm(without_sun(window.problem(np.full_like(margins, -np.inf))), wanted))
     tolerated = np.maximum(point.excess, 0)
     for _ in range(ROUNDS):
         if (before := harm(point)) < AIM_INSIDE_PU / 2:
@@ -41,4 +48,9 @@ def harmless_as_can_be(window: Window, states: np.ndarray, load_errors: bool) ->
         if not (better := next((each for each in tried if harm(each) < before - LEAST_GAIN_PU), None)):
             break
         point = better
-    return point
+    # PV that is curtailed follows the sun by the same share of what is available.
+    following = window.usual(states)[1]
+    share = np.divide(point.policy.gamma, wanted, out=np.zeros_like(wanted), where=following.any(axis=1) & (wanted > 0))
+    return point_offer(
+        point.problem, np.where(share > 1, wanted, point.policy.gamma), np.minimum(share, 1)[:, None] * following
+    )

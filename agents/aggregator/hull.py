@@ -1,58 +1,113 @@
 """A hull's anchors for one window, each kept within the limits in AC."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexcore.errors import InputError, SolverError
+from flexcore.errors import EmptyRegionError, InputError, SolverError
 from flexcore.offers.offer import Offer
-from flexcore.solvers.anchors import cheap_response, find_anchors, with_anchors
+from flexcore.problems.costs import Costs
+from flexcore.solvers.anchors import Outlook, best_responses, distinct, firm_answer, outlooks, point_offer, with_anchors
 from tdflex.agents.aggregator.probing import probe
 from tdflex.agents.aggregator.rules import OfferRules
-from tdflex.agents.aggregator.tightening import Margins, tighten
+from tdflex.agents.aggregator.tightening import Margins, passes, tighten
 from tdflex.agents.aggregator.window import Window
 from tdflex.agents.messages.schema import Prices, expect_shape
 from tdflex.agents.messages.stopwatch import Stopwatch
 
 
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """A window's prices (T,) as the operator expects them, and as they were at the same hours of earlier days.
+
+    `assumed_mw` is the draw that they hold for, if the feeder moves them. `final` ones will not change.
+    """
+
+    prices: np.ndarray
+    assumed_mw: np.ndarray | None
+    final: bool
+    stored_value: float
+    seen: Sequence[np.ndarray] = ()
+
+    @classmethod
+    def of(cls, told: Prices | None, T: int, seen: Sequence[np.ndarray] = ()) -> "Expectation":
+        if told is None:
+            raise InputError("a hull offer needs the operator's indicative prices")
+        expect_shape(told, "assumed_mw", (max(len(told.price_per_mwh), T),))
+        expect_shape(told, "price_per_mwh", told.assumed_mw.shape)
+        prices = told.price_per_mwh[:T]
+        value = float(prices.mean()) if told.stored_value is None else told.stored_value
+        return cls(prices, told.assumed_mw[:T] if told.moved else None, told.final, value, [each[:T] for each in seen])
+
+
 def add_anchors(
-    offer: Offer, window: Window, states: np.ndarray, prices: Prices | None, rules: OfferRules, watch: Stopwatch
-) -> Offer:
-    """The hull of this ellipsoid and of the best responses to the operator's prices."""
-    if prices is None:
-        raise InputError("a hull offer needs the operator's indicative prices")
-    expect_shape(prices, "assumed_mw", (max(len(prices.price_per_mwh), window.T),))
-    expect_shape(prices, "price_per_mwh", prices.assumed_mw.shape)
-    outlook = prices.price_per_mwh[: window.T], prices.assumed_mw[: window.T]
-    usual = np.zeros(offer.problem.N)
-    window.by_period(usual)[:] = window.model.uncoordinated(states, window.step, window.T)
-    untightened, anchors = window.problem().with_tolerance(rules.tolerance_mw), list[Offer]()
-    with watch.on("finding anchors"):
-        for L in (cheap_response(untightened, outlook[0]), offer.policy.L):
-            if L is not None and not anchors:
-                anchors = _anchors(window, L, outlook, usual, rules, watch)
-    return with_anchors(replace(offer, problem=untightened), anchors)
-
-
-def _anchors(
+    ellipsoid: Offer | None,
     window: Window,
-    L: np.ndarray,
-    outlook: tuple[np.ndarray, np.ndarray],
-    usual: np.ndarray,
+    states: np.ndarray,
+    expected: Expectation,
     rules: OfferRules,
     watch: Stopwatch,
+) -> Offer:
+    """The hull of the ellipsoid, the uncoordinated schedule and the best responses to what prices may be.
+
+    With a reserve price, each anchor answers errors in its own way, and no ellipsoid is needed. Without, all are firm.
+    """
+    priced, problem = rules.reserve_price is not None, window.problem().with_tolerance(rules.tolerance_mw)
+    costs = window.fleet.costs(window.model.hours, expected.stored_value, rules.reserve_price)
+    (usual, following), anchors = window.usual(states), list[Offer]()
+    range_mw = max(float((abs(problem.D) @ np.ptp(problem.bounds, axis=0)).max()) / 2, 1e-12)
+    with watch.on("finding anchors"):
+        answers = (
+            [None] if priced or not ellipsoid else [firm_answer(problem, costs, expected.prices), ellipsoid.policy.L]
+        )
+        for L in answers:
+            if anchors or (L is None and not priced):
+                continue
+            more = problem.N - len(usual)  # the substation's tolerance
+            alone = point_offer(
+                problem, np.pad(usual, (0, more)), np.pad(following, ((0, more), (0, 0))) if L is None else L
+            )
+            with watch.on("AC correction"):
+                feasible = (
+                    rules.anchors > 1 and alone.holds and (not rules.ac_correction or passes(probe(window, [alone])[0]))
+                )
+            count = 1 if expected.final else rules.anchors - feasible
+            wanted = outlooks(expected.prices, expected.assumed_mw, range_mw, count, expected.seen)
+            anchors = [alone] * feasible + _responses(window, costs, L, wanted, rules, watch)
+    if not (ellipsoid or anchors):
+        raise EmptyRegionError("no schedule keeps the limits under every error, even if all of it is passed on")
+    return with_anchors(replace(ellipsoid or anchors[0], problem=problem), anchors, costs)
+
+
+def _responses(
+    window: Window, costs: Costs, L: np.ndarray | None, wanted: Sequence[Outlook], rules: OfferRules, watch: Stopwatch
 ) -> list[Offer]:
-    # Anchors lie far from the centre and get margins of their own, so that the ellipsoid stays as it is.
-    margins = Margins.none(window)
-    while True:
-        problem = window.problem(margins.pu).with_tolerance(rules.tolerance_mw)
-        anchors = find_anchors(problem, L, *outlook, usual, rules.anchors)
-        if not (anchors and rules.ac_correction):
-            return anchors
-        with watch.on("AC correction"):
+    """Anchors lie far from the centre and get margins of their own, so that the ellipsoid stays as it is."""
+    margins, kept = Margins.none(window), list[Offer]()
+    bare = window.problem().with_tolerance(rules.tolerance_mw)
+    while wanted:
+        # Where errors may be bought off, the tolerance is no free way to pass them on.
+        problem = window.problem(margins.pu).with_tolerance(0.0 if L is None else rules.tolerance_mw)
+        found = [
+            (outlook, each)
+            for outlook, each in zip(wanted, best_responses(problem, costs, L, wanted), strict=True)
+            if each
+        ]
+        found = [found[k] for k in distinct([each for _, each in found])]
+        held = [True] * len(found)
+        if found and rules.ac_correction:
+            with watch.on("AC correction"):
+                findings = probe(window, [each for _, each in found])
+            held = [passes(each) for each in findings]
+        for (_, each), holds in zip(found, held, strict=True):
+            more = bare.N - problem.N
+            kept += [
+                point_offer(bare, np.pad(each.policy.gamma, (0, more)), np.pad(each.policy.L, ((0, more), (0, 0))))
+            ] * holds
+        if wanted := [outlook for (outlook, _), holds in zip(found, held, strict=True) if not holds]:
             try:
-                margins = tighten(margins, probe(window, anchors))
-            except SolverError:  # the ellipsoid is still an offer without them
-                return []
-        if margins.held:
-            return anchors
+                margins = tighten(margins, [each for each, holds in zip(findings, held, strict=True) if not holds])
+            except SolverError:  # what holds is still an offer without them
+                break
+    return kept

@@ -8,11 +8,14 @@ import numpy as np
 from flexcore.devices.base import Device
 from flexcore.offers.offer import Offer
 from flexcore.offers.regions import Hull, Region
+from flexcore.offers.terms import Terms
 from flexcore.problems.uncertainty import unit
+from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.aggregator.window import Window
 
 LEAST_KEPT = 0.9  # of each semi-axis; losses that would need more in reserve show as tracking error instead
 AIMING_ROUNDS, AIMED = 6, 2e-5  # each round gains a digit or so; this share of the offer's size is far below any meter
+RESERVE_GIVE = 5e-4  # share of the peak load by which aiming may raise a mix's reserve: a tenth of the tracking allowed
 CORNERS = 4  # tried on each face of a box, whose losses differ from corner to corner
 NARROW = 1e-3  # a period or axis under this share of the widest needs no reserve, and would only magnify rounding
 LIFTS = (0.1, 0.4)  # shares of the usual shift for which the hardest directions are sought: the best lies about there
@@ -27,6 +30,7 @@ class Proposal:
     window: Window
     offer: Offer
     corrected: bool
+    rules: OfferRules
 
     @cached_property
     def region(self) -> Region:
@@ -38,6 +42,22 @@ class Proposal:
         if isinstance(region, Hull):
             return replace(region, anchors=region.anchors + self._losses(np.eye(region.G.shape[1])[T:]))
         return region
+
+    @cached_property
+    def terms(self) -> Terms:
+        """What the operator is told of each point's cost and reserve. Without a reserve price, none is bought."""
+        T, own, rules = self.window.T, self.offer.terms, self.rules
+        tolerance_mw = np.full((1, T), rules.tolerance_mw * (rules.reserve_price is not None))
+        if own is None:
+            return Terms(tolerance_mw, np.zeros(1), np.zeros(T), rules.reserve_price)
+        if rules.reserve_price is None:
+            return own
+        policy = self.offer.policy
+        gammas, answers = np.vstack([policy.P[:, T:].T, 0 * policy.gamma]) + policy.gamma, np.array(policy.answers())
+        reserve_mw = self.window.reserve_mw(gammas, answers, self.corrected)
+        if policy.P[:, :T].any():
+            reserve_mw[-1] = tolerance_mw[0]
+        return replace(own, reserve_mw=reserve_mw)
 
     @property
     def devices(self) -> tuple[Device, ...]:
@@ -55,23 +75,43 @@ class Proposal:
         return replace(offer, problem=problem, region=self.region, policy=replace(policy, P=kept * policy.P))
 
     def setpoints(self, p0_mw: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
-        """Set-points (T, devices) in MW, for a dispatch (T,) inside `region` and load errors (T, 3)."""
-        z = self.coordinates(np.asarray(p0_mw, dtype=float)[None])[0]
-        controls = self.window.by_period(self.offer.disaggregate(self.offer.region.trajectory(z), zeta))
-        return self.window.model.fleet.p_mw(controls)
+        """Set-points (T, devices) in MW, for a dispatch (T,) inside `region` and errors (T, K)."""
+        return self.window.model.fleet.p_mw(self._controls(p0_mw, zeta))
 
-    def coordinates(self, p0_mw: np.ndarray) -> np.ndarray:
+    def reactive_setpoints(self, p0_mw: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
+        """The reactive power (T, devices) in Mvar that goes with `setpoints`, beside any from a power factor."""
+        controls, fleet = self._controls(p0_mw, zeta), self.window.model.fleet
+        q_mvar = fleet.q_mvar(controls)
+        return 0 * fleet.p_mw(controls) if q_mvar is None else q_mvar
+
+    def _controls(self, p0_mw: np.ndarray, zeta: np.ndarray | None) -> np.ndarray:
+        z = self.coordinates(np.asarray(p0_mw, dtype=float)[None])[0]
+        return self.window.by_period(self.offer.setpoints_at(z, zeta))
+
+    def locate(self, p0_mw: np.ndarray) -> np.ndarray:
+        """The coordinates of a dispatch in the published region: of a hull's mixes, the cheapest."""
+        return replace(self.offer, region=self.region, terms=self.offer.terms and self.terms).locate(p0_mw)
+
+    def coordinates(self, p0_mw: np.ndarray, bought: np.ndarray | None = None) -> np.ndarray:
         """For dispatches (S, T), the policy's z at which AC substation power meets each, with no load error.
 
-        z never leaves the certified region, so where losses would need that, the tracking error remains.
+        z never leaves the certified region, so where losses would need that, the tracking error remains. In a hull it
+        stays near the mix that was `bought`, and needs next to no more reserve.
         """
-        z, linear = np.array([self.region.locate(p0) for p0 in p0_mw]), self.offer.region
-        moving, size = np.arange(len(z) if self.corrected else 0), np.abs(linear.extent()).max()
+        start, linear = np.array([self.locate(p0) for p0 in p0_mw]) if bought is None else bought, self.offer.region
+        z, moving, size = start.copy(), np.arange(len(start) if self.corrected else 0), np.abs(linear.extent()).max()
+        more, give_mw = self.terms.more_reserve_mw, RESERVE_GIVE * self.window.size_mw
         for _ in range(AIMING_ROUNDS):
             if not len(moving):
                 break
             before = linear.trajectory(z[moving])
-            z[moving] = [linear.nearest(target) for target in p0_mw[moving] - self._losses(z[moving])]
+            targets = p0_mw[moving] - self._losses(z[moving])
+            if isinstance(linear, Hull):
+                off = np.abs(targets - before).max(axis=1) > AIMED * size
+                for k, target in zip(moving[off], targets[off], strict=True):
+                    z[k] = linear.moved(start[k], target, more, more @ start[k] + give_mw)
+            else:
+                z[moving] = [linear.nearest(target) for target in targets]
             moving = moving[np.abs(linear.trajectory(z[moving]) - before).max(axis=1) > AIMED * size]
         return z
 

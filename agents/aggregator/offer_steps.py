@@ -1,5 +1,6 @@
 """From a feeder's state to a certified offer that holds in AC. `make_offer` is the whole path."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,8 @@ from flexcore.problems.uncertainty import LOAD_CLASSES
 from flexcore.solvers.diagnosis import conflict, explain
 from flexcore.solvers.solve import Solver
 from tdflex.agents.aggregator.carryover import Carryover
-from tdflex.agents.aggregator.hull import add_anchors
+from tdflex.agents.aggregator.hull import Expectation, add_anchors
+from tdflex.agents.aggregator.leaning import leaning_by
 from tdflex.agents.aggregator.loss_correction import Proposal
 from tdflex.agents.aggregator.period_model import Period
 from tdflex.agents.aggregator.probing import probe
@@ -34,45 +36,57 @@ class Request:
     rules: OfferRules
     step: int
     states: np.ndarray
-    prices: Prices | None
+    expected: Expectation | None  # for a hull
     remedies: bool  # whether an empty region's error says what would mend it, which takes many solves
     solver: Solver
     known: dict[int, Period]
     watch: Stopwatch
 
+    @property
+    def priced(self) -> bool:
+        return self.expected is not None and self.rules.reserve_price is not None
+
 
 def make_offer(request: Request, carried: Carryover | None) -> tuple[Proposal, Carryover | None]:
     """The offer, starting from what the last window `carried` over if anything, and what this one hands on."""
-    rules, watch, handed_on = request.rules, request.watch, None
+    rules, watch, expected, offer, handed_on = request.rules, request.watch, request.expected, None, None
 
     with watch.on("linearising"):
         window, margins = _linear_model(request, carried)
-    offer = _solve(request, window, margins)
+        if expected:
+            window = leaning_by(window, request.states, expected.prices, expected.stored_value)
+
+    # A hull whose anchors may pass errors on is an offer even where no firm ellipsoid is.
+    with suppress(*((EmptyRegionError, SolverError) if request.priced else ())):
+        firm = _solve(request, window, margins)
+        with watch.on("AC correction"):
+            if rules.ac_correction:
+                margins = tighten(margins, probe(window, [firm]))
+                tilt_mw = window.levelling(firm)
+                if carried:
+                    level = np.abs(tilt_mw - window.tilt_mw).max() <= LEVEL * window.size_mw
+                    settled = margins.held and level
+                    window = window if settled else replace(window, tilt_mw=tilt_mw)
+                elif not (settled := margins.held and not tilt_mw.any()):
+                    window, margins = _recentre(request, window, margins, firm)
+                corrected = not settled
+                while not settled:
+                    firm = _solve(request, window, margins, after=firm)
+                    margins = tighten(margins, probe(window, [firm]))
+                    settled = margins.held
+                # Where nothing binds, the centre may be arbitrary, and mid-range serves the next window better.
+                if (margins.binding or tilt_mw.any()) if carried else corrected:
+                    handed_on = Carryover.of(window, firm, margins.wanted, tilt_mw if carried else window.tilt_mw)
+        offer = firm
+
+    if expected:
+        offer = add_anchors(offer, window, request.states, expected, rules, watch)
+    assert offer
+    offer.certify(rules.causal)
 
     with watch.on("AC correction"):
-        if rules.ac_correction:
-            margins = tighten(margins, probe(window, [offer]))
-            tilt_mw = window.levelling(offer)
-            if carried:
-                level = np.abs(tilt_mw - window.tilt_mw).max() <= LEVEL * window.size_mw
-                settled = margins.held and level
-                window = window if settled else replace(window, tilt_mw=tilt_mw)
-            elif not (settled := margins.held and not tilt_mw.any()):
-                window, margins = _recentre(request, window, margins, offer)
-            corrected = not settled
-            while not settled:
-                offer = _solve(request, window, margins, after=offer)
-                margins = tighten(margins, probe(window, [offer]))
-                settled = margins.held
-            # Where nothing binds, the centre may be arbitrary, and mid-range serves the next window better.
-            if (margins.binding or tilt_mw.any()) if carried else corrected:
-                handed_on = Carryover.of(window, offer, margins.wanted, tilt_mw if carried else window.tilt_mw)
-
-        if rules.shape == "hull":
-            offer = add_anchors(offer, window, request.states, request.prices, rules, watch)
-        offer.certify(rules.causal)
-        proposal = Proposal(window, offer, rules.ac_correction)
-        _ = proposal.region  # what is published: its AC flows belong to this task
+        proposal = Proposal(window, offer, rules.ac_correction, rules)
+        _ = proposal.region, proposal.terms  # what is published: their AC flows belong to this task
     return proposal, handed_on
 
 
@@ -94,7 +108,7 @@ def _solve(request: Request, window: Window, margins: Margins, after: Offer | No
         try:
             offer = request.solver.solve(problem := bare.with_tolerance(rules.tolerance_mw))
         except EmptyRegionError as error:
-            if not request.remedies:
+            if request.priced or not request.remedies:
                 raise EmptyRegionError(conflict(problem, error)) from None
             errors = request.model.errors
             delta = errors.delta if errors.axes == LOAD_CLASSES and not errors.learned else None
@@ -128,10 +142,22 @@ class Offering:
         with self.watch.on("linearising"):
             return Window.of(self.model, step, states, self.rules.horizon, self._linearised)
 
-    def propose(self, step: int, states: np.ndarray, prices: Prices | None = None, remedies: bool = True) -> Proposal:
-        """Raises EmptyRegionError with the limits that conflict and, on request, what would mend that."""
+    def propose(
+        self,
+        step: int,
+        states: np.ndarray,
+        prices: Prices | None = None,
+        remedies: bool = True,
+        seen: Sequence[np.ndarray] = (),
+    ) -> Proposal:
+        """Raises EmptyRegionError with the limits that conflict and, on request, what would mend that.
+
+        `seen` are the prices at the window's hours on earlier days, the latest first.
+        """
+        T = self.model.periods(step, self.rules.horizon)
+        expected = Expectation.of(prices, T, seen) if self.rules.shape == "hull" else None
         request = Request(
-            self.model, self.rules, step, states, prices, remedies, self.solver, self._linearised, self.watch
+            self.model, self.rules, step, states, expected, remedies, self.solver, self._linearised, self.watch
         )
         carried, self.carryover, made = self.carryover, None, None  # a window without an offer hands nothing on
         if carried and carried.overlaps(step):

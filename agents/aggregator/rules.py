@@ -16,3 +16,4 @@ class OfferRules:
     anchors: int = 16
     ac_correction: bool = True
     causal: bool = True
+    reserve_price: float | None = None  # the operator's

@@ -43,14 +43,18 @@ class Margins:
         return cls(pu, pu, easing, rounds=1)
 
 
+def passes(found: Findings) -> bool:
+    """Whether an offer keeps every limit in AC."""
+    needed = np.maximum(found.error * NEEDED_SHARE, found.error * (1 + EASED) / 2) + NEEDED_PU
+    return bool((found.slack >= needed).all())
+
+
 def tighten(margins: Margins, findings: Sequence[Findings]) -> Margins:
     """The next margins, after offers that were solved under these have been probed."""
     held, generous, binds = True, False, False
     wanted = np.full_like(margins.pu, -np.inf if margins.easing else 0)
     for found in findings:
-        held &= bool(
-            (found.slack >= np.maximum(found.error * NEEDED_SHARE, found.error * (1 + EASED) / 2) + NEEDED_PU).all()
-        )
+        held &= passes(found)
         wanted = np.maximum(wanted, _margin(found, newton=margins.rounds < NEWTON_ROUNDS))
         spare = SPARE_SHARE * found.swing + SPARE_PU
         binding = found.slack < margins.pu + spare

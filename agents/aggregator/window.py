@@ -13,6 +13,7 @@ from tdflex.agents.aggregator.period_model import Period, linearise_near, row_na
 from tdflex.agents.model.feeder_model import FeederModel
 
 LOPSIDED = 0.003  # tracking error, as a share of the peak load, from which levelling is worth another solve
+FIRM = 1e-3  # a schedule that passes on less of the substation's error has no worst error of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,40 @@ class Window:
         """Controls (..., N) by period (..., T, controls), without the substation's tolerance."""
         count = self.model.fleet.width
         return controls[..., : count * self.T].reshape(*controls.shape[:-1], count, self.T).swapaxes(-1, -2)
+
+    def reserve_mw(self, controls: np.ndarray, answers: np.ndarray, in_ac: bool) -> np.ndarray:
+        """The most error (A, T) that schedules (A, N) pass on, if they answer errors by (A, N, KT).
+
+        In AC it is measured at the linear model's worst error and its opposite.
+        """
+        count, K, found = len(controls), self.model.errors.K, []
+        own = self.by_period(np.moveaxis(answers, 2, 1)).reshape(count, self.T, K, self.T, -1)
+        for t, centre in enumerate(self.by_period(controls).swapaxes(0, 1)):
+            rows, L = self.periods[t].rows, own[:, t, :, t]
+            left = L @ rows.D + rows.B
+            found.append(np.linalg.norm(left, axis=1))
+            if in_ac and rows.B.any():
+                zeta = np.multiply.outer(
+                    [0, 1, -1], unit(np.where(found[t][:, None] > FIRM * np.linalg.norm(rows.B), left, rows.B))
+                )
+                moved = centre + np.einsum("sak,akc->sac", zeta, L)
+                p0_mw = self.model.flows(
+                    self.step + t, moved.reshape(3 * count, -1), zeta.reshape(-1, K)
+                ).p0_mw.reshape(3, count)
+                measured = np.abs(p0_mw[1:] - p0_mw[0]).max(axis=0)
+                found[t] = np.where(np.isfinite(measured), measured, found[t])
+        return np.transpose(found)
+
+    def usual(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The uncoordinated controls (N,), and how they answer errors (N, KT): PV follows the sun."""
+        model, T = self.model, self.T
+        weather, L = model.weather(self.step, T), np.zeros((model.fleet.width, T, T, model.errors.K))
+        controls = model.fleet.uncoordinated(states, weather)
+        if (axis := model.errors.sun_axis) is not None:
+            # Where more sun would pass a rating, the schedule follows the same line from lower down.
+            ends = [model.fleet.uncoordinated(states, weather.with_sun_error(way)) for way in (1, -1)]
+            controls, L[:, np.arange(T), np.arange(T), axis] = (ends[0] + ends[1]) / 2, (ends[0] - ends[1]).T / 2
+        return controls.T.ravel(), L.reshape(controls.size, -1)
 
     def losses(self, t: int, p_mw: np.ndarray) -> np.ndarray:
         """By how much AC substation power exceeds the linear model's, for controls (S, controls) in period t."""

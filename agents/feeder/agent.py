@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tdflex.agents.feeder.accounts import accounts
 from tdflex.agents.feeder.judging import Outcome, judge
 from tdflex.agents.feeder.outcomes import Draw, draw
 from tdflex.agents.messages.schema import (
@@ -73,7 +74,7 @@ class Feeder:
             drawn, orders = self.draw(step), (setpoints.p_mw, setpoints.q_mvar)
             outcome = judge(model, step, self._states, self._positions, orders, drawn.conditions, setpoints.dispatch_mw)
         report = self._report(setpoints, drawn, outcome, {**setpoints.seconds, **watch.seconds})
-        self._states, self._positions = outcome.states[0].copy(), outcome.positions[0].copy()
+        self._states, self._positions = outcome.done.state[0].copy(), outcome.positions[0].copy()
         return report
 
     def _report(self, setpoints: SetPoints, drawn: Draw, outcome: Outcome, seconds: dict[str, float]) -> StepReport:
@@ -85,9 +86,9 @@ class Feeder:
             step=step,
             zeta=drawn.zeta[0],
             load_levels=by_class @ levels.real / by_class.sum(axis=1) if np.iscomplexobj(levels) else levels[:SUN],
-            p_mw=outcome.p_mw[0],
-            q_mvar=outcome.q_mvar[0] if len(model.fleet.reactive) else None,
-            states=outcome.states[0],
+            p_mw=outcome.done.p_mw[0],
+            q_mvar=outcome.done.q_mvar[0] if len(model.fleet.reactive) else None,
+            states=outcome.done.state[0],
             realized_mw=flows.p0_mw[0] if realized else None,
             realized_mvar=flows.q0_mvar[0] if realized else None,
             v_pu=v_pu[0] if realized else None,
@@ -110,6 +111,7 @@ class Feeder:
             positions=outcome.positions[0] if model.acting else None,
             tap_operations=int(np.round(np.abs(outcome.positions[0] - self._positions)[taps]).sum()),
             reserve_mw=setpoints.reserve_mw,
+            accounts=accounts(outcome, drawn.zeta, setpoints.dispatch_mw),
             inside_set=drawn.inside,
             realized_faults=[name for name, marked in outcome.faults.items() if marked[0]],
         )

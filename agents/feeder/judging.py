@@ -22,10 +22,7 @@ class Outcome:
 
     model: FeederModel
     limits: Limits
-    p_mw: np.ndarray  # (S, devices), after saturation
-    q_mvar: np.ndarray
-    states: np.ndarray
-    device_faults: np.ndarray  # (S, devices)
+    done: Response  # by the devices (S, devices)
     flows: Flows
     tracking_error_mw: np.ndarray
     engine_gap_pu: float | None
@@ -45,7 +42,7 @@ class Outcome:
         """Which samples count towards each of a tally's counts."""
         return {
             "voltage_violations": (self.voltage_excess > NETWORK_ROUNDING_PU).any(axis=1),
-            "device_violations": self.device_faults.any(axis=1),
+            "device_violations": self.done.outside.any(axis=1),
             "loading_violations": (self.loading_pu > self.limits.loading_pu + NETWORK_ROUNDING_PU).any(axis=1),
             "not_converged": ~self.flows.converged | self.flows.hunting,
         }
@@ -81,7 +78,7 @@ class Outcome:
             sample, node = np.unravel_index(self.voltage_excess.argmax(), self.voltage_excess.shape)
             found["voltage_violations"] = f"node {grid.nodes[node]} is at {self.flows.v_pu[sample, node]:.4f} p.u."
         if self.faults["device_violations"].any():
-            device = self.model.devices[self.device_faults.sum(axis=0).argmax()]
+            device = self.model.devices[self.done.outside.sum(axis=0).argmax()]
             found["device_violations"] = f"{device.name} cannot both follow its set-point and keep its limits"
         if self.faults["loading_violations"].any():
             excess = _known(self.loading_pu - self.limits.loading_pu)
@@ -92,7 +89,7 @@ class Outcome:
             found["not_converged"] = (
                 "the controls do not come to rest" if hunting else "the power flow does not converge"
             )
-        return [f"{text} ({self.faults[kind].sum()} of {len(self.p_mw)} samples)" for kind, text in found.items()]
+        return [f"{text} ({self.faults[kind].sum()} of {len(self.done.p_mw)} samples)" for kind, text in found.items()]
 
 
 def judge(
@@ -130,10 +127,7 @@ def judge(
         max((gap for gap in gaps if gap is not None), default=None),
         np.where(flows.converged[:, None], flows.positions, starts),
     )
-    faults = np.asarray(done.outside)
-    return Outcome(
-        model, limits, done.p_mw, done.q_mvar, done.state, faults, flows, flows.p0_mw - dispatch_mw, gap_pu, ended
-    )
+    return Outcome(model, limits, done, flows, flows.p0_mw - dispatch_mw, gap_pu, ended)
 
 
 def _ask_engine(

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidat
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import TdflexError
 from flexcore.offers.regions import SHAPES, Hull, Region
+from flexcore.offers.terms import Terms
 from flexcore.problems.uncertainty import LOAD_CLASSES
 
 
@@ -90,15 +91,22 @@ class Prices(Message):
     assumed_mw: Vector
     moved: bool = True  # by what the feeder draws
     final: bool = False  # whether the dispatch will be at exactly these prices
+    stored_value: float | None = None  # of a MWh that is left in storage; by default, the mean price
 
 
 class OfferMessage(Message):
-    """Aggregator to operator. A fallback is a single trajectory: E is zero."""
+    """Aggregator to operator. A fallback is a single trajectory: E is zero.
+
+    `reserve_mw` and `cost` are for each anchor and last for the ellipsoid, on which xi adds `cost_slope` to the cost.
+    """
 
     shape: Literal["ellipsoid", "box", "hull"]
     E: Matrix
     e: Vector
     anchors: Matrix | None = None
+    reserve_mw: Matrix | None = None
+    cost: Vector | None = None
+    cost_slope: Vector | None = None
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -107,11 +115,30 @@ class OfferMessage(Message):
             raise ValueError(f"E has shape {self.E.shape}, but e has {T} periods")
         if (self.shape == "hull") != (self.anchors is not None and self.anchors.shape[1] == T):
             raise ValueError("a hull, and no other shape, has anchors, each as long as e")
+        points = 1 if self.anchors is None else len(self.anchors) + 1
+        for name, shape in (("reserve_mw", (points, T)), ("cost", (points,)), ("cost_slope", (T,))):
+            if (given := getattr(self, name)) is not None and given.shape != shape:
+                raise ValueError(f"{name} has shape {given.shape}, not {shape}")
         return self
 
     @classmethod
-    def of(cls, step: int, region: Region) -> Self:
-        return cls.model_validate({"step": step, "shape": region.shape, **region.arrays()})
+    def of(cls, step: int, region: Region, terms: Terms | None = None, hours: float = 1.0) -> Self:
+        more = (
+            {"reserve_mw": terms.reserve_mw, "cost": hours * terms.cost, "cost_slope": hours * terms.slope}
+            if terms
+            else {}
+        )
+        return cls.model_validate({"step": step, "shape": region.shape, **region.arrays(), **more})
+
+    def terms(self, hours: float, reserve_price: float | None) -> Terms:
+        """What is not stated is nothing."""
+        T, points = len(self.e), 1 if self.anchors is None else len(self.anchors) + 1
+        reserve_mw = np.zeros((points, T)) if self.reserve_mw is None else self.reserve_mw
+        cost, slope = (
+            np.zeros(points) if self.cost is None else self.cost,
+            np.zeros(T) if self.cost_slope is None else self.cost_slope,
+        )
+        return Terms(reserve_mw, cost / hours, slope / hours, reserve_price)
 
     @property
     def region(self) -> Region:
@@ -130,10 +157,14 @@ class OfferLog(Message):
 
 
 class Dispatch(Message):
-    """Operator to aggregator: a trajectory inside the offer, and the prices at the feeder's bus."""
+    """Operator to aggregator: a trajectory inside the offer, and the prices at the feeder's bus.
+
+    Many mixes of a hull's points can give one trajectory. `coordinates` says which was bought: xi, then the weights.
+    """
 
     p0_mw: Vector
     price_per_mwh: Vector
+    coordinates: Vector | None = None
 
 
 class SystemPeriod(Record):
@@ -202,6 +233,26 @@ class SeriesRow(Record):
     outdoor_c: float
 
 
+class Account(Record):
+    """What a step comes to: energy gained by batteries, the costs of wear and discomfort, and the powers."""
+
+    gained_mwh: float
+    wear: float
+    comfort: float
+    p0_mw: float
+    buildings_mw: float
+
+
+class Accounts(Record):
+    """`expected` is over the errors, with its standard `error`. `spread` is the standard deviation of one draw."""
+
+    realized: Account
+    expected: Account
+    error: Account
+    spread: Account
+    indoor_c: float | None = None  # the buildings' mean
+
+
 class StepReport(Message):
     """Feeder to recorder. `realized_mw` and `v_pu` are absent if the realized flow did not converge.
 
@@ -230,6 +281,7 @@ class StepReport(Message):
     tap_operations: int = 0
     inside_set: bool = True
     reserve_mw: float = 0.0
+    accounts: Accounts | None = None
     realized_faults: list[str] = []  # the tally's counts to which the realized sample adds
 
 

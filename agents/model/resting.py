@@ -95,7 +95,7 @@ def find_resting(grid: Grid, scale: np.ndarray, directions: np.ndarray, injectio
             not possible[m] and _hold(grid, k, way, shifts[m, own], ends, allowance[:, own], limits)
             for m, (k, way) in enumerate(moves)
         ]
-        if (possible | held).all():
+        if sum(held) == (~possible).sum():
             break
         possible = ~np.array(held)
 

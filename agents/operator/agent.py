@@ -1,11 +1,13 @@
 """The transmission operator: sees offers and nothing else of a feeder, and dispatches inside them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from flexcore.offers.cones import ConicSet
+from flexcore.offers.regions import Hull
 from tdflex.agents.messages.schema import Dispatch, OfferMessage, Prices, SystemPeriod, SystemReport
 from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.operator.opf import Clearing
@@ -17,6 +19,7 @@ class Operator(ABC):
     def __init__(self, position: Mapping[str, int], horizon: int, hours: float, reserve_price: float | None) -> None:
         self.position, self._horizon, self.hours, self.reserve_price = position, horizon, hours, reserve_price
         self._expected_mw = np.zeros((len(position), horizon))  # what is left of the last dispatch
+        self._recent = np.zeros((0, len(position)))  # each feeder's prices in the last day's committed periods
 
     @abstractmethod
     def indicative_prices(self, step: int) -> dict[str, Prices]:
@@ -30,6 +33,18 @@ class Operator(ABC):
     def commit(self, step: int, clearing: Clearing, periods: int) -> list[SystemPeriod]:
         """Carry out the first periods."""
 
+    def known_prices(self, step: int) -> dict[str, Prices]:
+        """The same, by all that the operator itself knows."""
+        return self.indicative_prices(step)
+
+    def outlooks(self, step: int, knowing: bool = False) -> dict[str, Prices]:
+        """The indicative prices, with what stored energy is worth: their mean together with the last day's."""
+        told = self.known_prices(step) if knowing else self.indicative_prices(step)
+        return {
+            name: each.model_copy(update={"stored_value": float(np.append(recent, each.price_per_mwh).mean())})
+            for (name, each), recent in zip(told.items(), self._recent.T, strict=True)
+        }
+
     def dispatch(
         self, step: int, offers: Mapping[str, OfferMessage], commit: int
     ) -> tuple[dict[str, Dispatch], SystemReport]:
@@ -38,22 +53,31 @@ class Operator(ABC):
         with watch.on("dispatching"):
             clearing = self.clear(step, {name: self.priced(offers[name]) for name in self.position})
         dispatches = {}
-        for k, (name, region) in enumerate(regions.items()):
-            p0_mw = region.trajectory(clearing.z[k])
+        for (name, region), z in zip(regions.items(), clearing.z, strict=True):
+            z = region.inside(z) if isinstance(region, Hull) else z
+            p0_mw, mix = region.trajectory(z), z if isinstance(region, Hull) else None
             prices = clearing.price_per_mwh[: len(p0_mw), self.position[name]]
-            dispatches[name] = Dispatch(step=step, p0_mw=p0_mw, price_per_mwh=prices)
-            self._expected_mw[k] = held(p0_mw, commit, self._horizon)
-        return dispatches, SystemReport(step=step, periods=self.commit(step, clearing, commit), seconds=watch.seconds)
+            dispatches[name] = Dispatch(step=step, p0_mw=p0_mw, price_per_mwh=prices, coordinates=mix)
+        periods = self.carry_out(step, clearing, [each.p0_mw for each in dispatches.values()], commit)
+        return dispatches, SystemReport(step=step, periods=periods, seconds=watch.seconds)
 
     def priced(self, offer: OfferMessage) -> ConicSet:
         """An offer's set, with what its points cost beside their energy."""
-        return offer.region.conic()
+        return replace(offer.region.conic(), cost=offer.terms(self.hours, self.reserve_price).per_coordinate())
+
+    def carry_out(self, step: int, clearing: Clearing, p0_mw: Sequence[np.ndarray], periods: int) -> list[SystemPeriod]:
+        """Commit the first periods, and remember what the feeders are to draw after them."""
+        for k, each in enumerate(p0_mw):
+            self._expected_mw[k] = held(each, periods, self._horizon)
+        prices = clearing.price_per_mwh[:periods, list(self.position.values())]
+        self._recent = np.vstack([self._recent, prices])[-max(round(24 / self.hours), 1) :]
+        return self.commit(step, clearing, periods)
 
     def memory(self) -> dict[str, np.ndarray]:
-        return {"expected_mw": self._expected_mw}
+        return {"expected_mw": self._expected_mw, "recent": self._recent}
 
     def recall(self, saved: dict[str, np.ndarray]) -> None:
-        self._expected_mw = saved["expected_mw"]
+        self._expected_mw, self._recent = saved["expected_mw"], saved.get("recent", self._recent)
 
 
 def fixed(p0_mw: np.ndarray) -> ConicSet:

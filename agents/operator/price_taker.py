@@ -26,11 +26,16 @@ class PriceTaker(Operator):
         self._prices, self._forecast = prices, forecast
 
     def indicative_prices(self, step: int) -> dict[str, Prices]:
-        outlook = held(self._prices if self._forecast is None else self._forecast, step, self._horizon)
-        told = Prices(
-            step=step, price_per_mwh=outlook, assumed_mw=0 * outlook, moved=False, final=self._forecast is None
+        return self.known_prices(step) if self._forecast is None else self._told(step, self._forecast, final=False)
+
+    def known_prices(self, step: int) -> dict[str, Prices]:
+        return self._told(step, self._prices, final=True)
+
+    def _told(self, step: int, prices: np.ndarray, final: bool) -> dict[str, Prices]:
+        ahead = held(prices, step, self._horizon)
+        return dict.fromkeys(
+            self.position, Prices(step=step, price_per_mwh=ahead, assumed_mw=0 * ahead, moved=False, final=final)
         )
-        return dict.fromkeys(self.position, told)
 
     def clear(self, step: int, sets: Mapping[str, ConicSet]) -> Clearing:
         T = max((len(each.g) for each in sets.values()), default=self._horizon)

@@ -1,14 +1,20 @@
-"""What coordination is measured against: no coordination, and central control. Both meet the same loads."""
+"""What coordination is measured against: no coordination, and central control. Both meet the same loads and sun, and
+pay for reserve, wear, discomfort and stored energy as the coordinated run does.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from flexcore.errors import EmptyRegionError, TdflexError
+from flexcore.errors import EmptyRegionError, SolverError, TdflexError
 from flexcore.offers.offer import Offer
-from flexcore.solvers.anchors import schedule_set
-from flexcore.solvers.schedules import Schedules
+from flexcore.solvers.anchors import price_level
+from flexcore.solvers.choices import Choices
 from tdflex.agents.aggregator.fallback import harmless_as_can_be
+from tdflex.agents.aggregator.hull import Expectation
+from tdflex.agents.aggregator.leaning import leaning_by
+from tdflex.agents.aggregator.period_model import Period
 from tdflex.agents.aggregator.probing import probe
 from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.aggregator.tightening import Margins, tighten
@@ -18,61 +24,103 @@ from tdflex.agents.messages.schema import SetPoints, StepReport, SystemPeriod
 from tdflex.agents.operator.agent import Operator, fixed
 from tdflex.agents.operator.opf import Clearing
 
-# For each feeder, its controls (T, controls), the substation power (T,) that the operator plans for, and any fallback.
-Plans = dict[str, tuple[np.ndarray, np.ndarray, str | None]]
-Control = Callable[[Operator, Mapping[str, Feeder], int, OfferRules], tuple[Clearing, Plans]]
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One feeder's controls (N,) and their answer to errors (N, KT), and the power (T,) that the operator plans for.
+
+    Devices that are `left_alone` take what the sun gives, inside the error set or not.
+    """
+
+    window: Window
+    controls: np.ndarray
+    answer: np.ndarray
+    p0_mw: np.ndarray
+    fallback: str | None = None
+    left_alone: bool = False
+
+    def orders(self, t: int, feeder: Feeder, reserve_mw: float) -> SetPoints:
+        window, fleet = self.window, self.window.model.fleet
+        drawn = feeder.draw(window.step + t)
+        K, told = drawn.zeta.shape[1], drawn.zeta / np.maximum(np.linalg.norm(drawn.zeta, axis=1, keepdims=True), 1)
+        controls = (
+            window.by_period(self.controls)[t] + told @ window.by_period(self.answer[:, K * t : K * (t + 1)].T)[:, t]
+        )
+        p_mw, q_mvar = fleet.p_mw(controls), fleet.q_mvar(controls)
+        for d, device in enumerate(fleet.devices if self.left_alone else ()):
+            if device.follows_sun:
+                p_mw[:, d] = np.minimum(device.p_max_kw / 1e3 * drawn.conditions.pv_pu[:, d], device.largest_mw)
+        return SetPoints(
+            step=window.step + t, p_mw=p_mw, q_mvar=q_mvar, dispatch_mw=self.p0_mw[t], reserve_mw=reserve_mw
+        )
+
+
+States = Mapping[str, np.ndarray]
+Control = Callable[[Operator, Mapping[str, Window], States, int, OfferRules], tuple[Clearing, dict[str, Plan]]]
 
 
 def uncoordinated(
-    operator: Operator, feeders: Mapping[str, Feeder], step: int, rules: OfferRules
-) -> tuple[Clearing, Plans]:
+    operator: Operator, windows: Mapping[str, Window], states: States, step: int, rules: OfferRules
+) -> tuple[Clearing, dict[str, Plan]]:
     """Devices follow their own rules, and the operator meets the forecast of what that draws."""
-    plans: Plans = {}
-    for name, feeder in feeders.items():
-        model = feeder.model
-        p_mw = model.uncoordinated(feeder.states(step).states, step, model.periods(step, rules.horizon))
-        p0_mw = np.array([model.flows(step + t, p[None]).p0_mw[0] for t, p in enumerate(p_mw)])
+    plans = {}
+    for name, window in windows.items():
+        controls = window.model.uncoordinated(states[name], step, window.T)
+        p0_mw = np.array([window.model.flows(step + t, each[None]).p0_mw[0] for t, each in enumerate(controls)])
         if not np.isfinite(p0_mw).all():
             raise TdflexError(f"step {step}: the power flow of feeder {name} does not converge")
-        plans[name] = p_mw, p0_mw, None
-    return operator.clear(step, {name: fixed(p0_mw) for name, (_, p0_mw, _) in plans.items()}), plans
+        plans[name] = Plan(window, *window.usual(states[name]), p0_mw, left_alone=True)
+    return operator.clear(step, {name: fixed(plan.p0_mw) for name, plan in plans.items()}), plans
 
 
 def centralized(
-    operator: Operator, feeders: Mapping[str, Feeder], step: int, rules: OfferRules
-) -> tuple[Clearing, Plans]:
-    """The operator sets every device, within every limit at the forecast load. Load errors reach the substation."""
-    states = {name: feeder.states(step).states for name, feeder in feeders.items()}
-    windows = {name: Window.of(feeder.model, step, states[name], rules.horizon) for name, feeder in feeders.items()}
+    operator: Operator, windows: Mapping[str, Window], states: States, step: int, rules: OfferRules
+) -> tuple[Clearing, dict[str, Plan]]:
+    """The operator sets every device and its answer to errors, within every limit under every error."""
+    expected = {
+        name: Expectation.of(told, windows[name].T) for name, told in operator.outlooks(step, knowing=True).items()
+    }
+    windows = {
+        name: leaning_by(windows[name], states[name], each.prices, each.stored_value) for name, each in expected.items()
+    }
     margins = {name: Margins.none(window) for name, window in windows.items()}
-    schedules = {name: _schedules(windows[name], margins[name], states[name]) for name in feeders}
+
+    def choices_of(name: str) -> Choices | Offer:
+        """Where no schedule keeps the limits, the one that does the least harm."""
+        window, prices = windows[name], expected[name].prices
+        costs = window.fleet.costs(window.model.hours, expected[name].stored_value, rules.reserve_price)
+        try:
+            choices = Choices(window.problem(margins[name].pu), costs, price_level(prices))
+            if choices.best(prices):  # which also finds most of the network rows that matter
+                return choices
+        except EmptyRegionError:
+            pass
+        return harmless_as_can_be(window, states[name], load_errors=True)
+
+    options = {name: choices_of(name) for name in windows}
     while True:
-        sets = {n: schedule_set(s) if isinstance(s, Schedules) else fixed(s.region.e) for n, s in schedules.items()}
+        sets = {
+            name: each.conic() if isinstance(each, Choices) else fixed(each.region.e) for name, each in options.items()
+        }
         clearing, plans, settled = operator.clear(step, sets), {}, True
-        for (name, each), z in zip(list(schedules.items()), clearing.z, strict=True):
-            offer, fallback = (each.offer(z), None) if isinstance(each, Schedules) else (each, "least_harm")
-            plans[name] = windows[name].by_period(offer.policy.gamma), offer.region.e, fallback
-            if not isinstance(each, Schedules):
+        for (name, each), z in zip(list(options.items()), clearing.z, strict=True):
+            offer, fallback = (each.offer(z), None) if isinstance(each, Choices) else (each, "least_harm")
+            gamma = offer.policy.gamma if fallback else np.clip(offer.policy.gamma, *offer.problem.bounds)
+            plans[name] = Plan(windows[name], gamma, offer.policy.L, offer.region.e, fallback)
+            if not isinstance(each, Choices):
                 continue
             if each.enforce(offer):
                 settled = False
             elif rules.ac_correction:
-                margins[name] = tighten(margins[name], probe(windows[name], [offer]))
+                try:
+                    margins[name] = tighten(margins[name], probe(windows[name], [offer]))
+                except SolverError:
+                    settled, options[name] = False, harmless_as_can_be(windows[name], states[name], load_errors=True)
+                    continue
                 if not margins[name].held:
-                    settled, schedules[name] = False, _schedules(windows[name], margins[name], states[name])
+                    settled, options[name] = False, choices_of(name)
         if settled:
             return clearing, plans
-
-
-def _schedules(window: Window, margins: Margins, states: np.ndarray) -> Schedules | Offer:
-    """What the operator may choose from; where no schedule keeps the limits, the one that does the least harm."""
-    problem = window.problem(margins.pu).scale_errors(0)
-    try:
-        schedules = Schedules(problem)
-        schedules.cheapest(np.zeros(problem.T))
-    except EmptyRegionError:
-        return harmless_as_can_be(window, states, load_errors=False)
-    return schedules
 
 
 CONTROLS: dict[str, Control] = {"uncoordinated": uncoordinated, "centralized": centralized}
@@ -82,17 +130,27 @@ def simulate(
     control: Control, operator: Operator, feeders: Mapping[str, Feeder], windows: Sequence[range], rules: OfferRules
 ) -> Iterator[tuple[SystemPeriod, dict[str, tuple[float, float, StepReport, str | None]]]]:
     """For each step: the system's period, and each feeder's planned power, price, report and fallback."""
-    for window in windows:
-        clearing, plans = control(operator, feeders, window.start, rules)
-        for t, system in enumerate(operator.commit(window.start, clearing, len(window))):
+    known: dict[str, dict[int, Period]] = {name: {} for name in feeders}
+    for committed in windows:
+        step, states = (
+            committed.start,
+            {name: feeder.states(committed.start).states for name, feeder in feeders.items()},
+        )
+        models = {
+            name: Window.of(feeder.model, step, states[name], rules.horizon, known[name])
+            for name, feeder in feeders.items()
+        }
+        known = {name: dict(enumerate(window.periods, step)) for name, window in models.items()}
+        clearing, plans = control(operator, models, states, step, rules)
+        reserve_mw = {name: np.zeros(len(plan.p0_mw)) for name, plan in plans.items()}
+        for name, plan in plans.items() if rules.reserve_price is not None else ():
+            reserve_mw[name] = plan.window.reserve_mw(plan.controls[None], plan.answer[None], rules.ac_correction)[0]
+        for t, system in enumerate(
+            operator.carry_out(step, clearing, [plan.p0_mw for plan in plans.values()], len(committed))
+        ):
             results = {}
-            for name, feeder in feeders.items():
-                (controls, p0_mw, fallback), fleet = plans[name], feeder.model.fleet
-                same = np.tile(controls[t], (len(feeder.load_errors(window[t]).zeta), 1))
-                orders = SetPoints(
-                    step=window[t], p_mw=fleet.p_mw(same), q_mvar=fleet.q_mvar(same), dispatch_mw=p0_mw[t]
-                )
-                report = feeder.apply(orders)
+            for name, plan in plans.items():
+                report = feeders[name].apply(plan.orders(t, feeders[name], reserve_mw[name][t]))
                 price = float(clearing.price_per_mwh[t, operator.position[name]])
-                results[name] = float(p0_mw[t]), price, report, fallback
+                results[name] = float(plan.p0_mw[t]), price, report, plan.fallback
             yield system, results

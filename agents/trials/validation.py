@@ -35,9 +35,10 @@ def validate(
     told each class's mean.
     """
     window, model = proposal.window, proposal.window.model
-    kinds, z, p0_mw, zeta = _draw(proposal, count, rng)
+    kinds, z, p0_mw, reserve_mw, zeta = _draw(proposal, count, rng)
     faults = {name: np.zeros(count, dtype=bool) for name in COUNTS}
     extremes, model_error, outside = Tally(), np.zeros(2), np.zeros(count, dtype=bool)
+    beyond_mw = 0.0
     worst: dict[str, Any] = {"excess_pu": -np.inf}
     size = max(
         1, BATCH_ENTRIES // max(len(model.grid.nodes), proposal.offer.problem.N, window.T * len(model.load_class))
@@ -49,6 +50,8 @@ def validate(
         controls = window.by_period(proposal.offer.policy.setpoints(z[batch], errors.reshape(len(errors), -1)))
         for t, outcome in enumerate(_carry_out(window, states, positions, controls, p0_mw[batch], conditions)):
             extremes += outcome.tally
+            missed_mw = np.abs(outcome.tracking_error_mw) - reserve_mw[batch, t]
+            beyond_mw = max(beyond_mw, missed_mw[outcome.flows.converged].max(initial=0))
             outside[batch] |= outcome.outside_stated
             for name, marked in outcome.faults.items():
                 faults[name][batch] |= marked
@@ -76,6 +79,8 @@ def validate(
         "kinds": {str(kind): int((kinds == kind).sum()) for kind in np.unique(kinds)},
         "worst": worst if "node" in worst else None,
         "linear_model_error": {"v_max_pu": float(model_error[0]), "p0_max_mw": float(model_error[1])},
+        "reserve_max_mw": float(reserve_mw.max()),
+        "beyond_reserve_max_mw": float(beyond_mw),
         "axes": list(model.errors.axes),
         "limits_loading": model.limits_loading,
         "no_worse": model.no_worse,
@@ -87,7 +92,7 @@ def validate(
 
 
 def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """Each sample's kind, the policy's coordinates, the dispatch and the load errors (S, T, K)."""
+    """Each sample's kind, the policy's coordinates, the dispatch, its reserve and the errors (S, T, K)."""
     offer, region = proposal.offer, proposal.region
     problem, (low, high) = offer.problem, offer.ranges
     # Up to a quarter are worst cases: the tightest network rows, and a third as many device rows.
@@ -102,10 +107,17 @@ def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[np.
     inside = (count - len(tight)) // 2
     edge = count - len(tight) - inside
     kinds = np.repeat(["worst case", "inside", "boundary"], [len(tight), inside, edge])
-    p0_mw = region.trajectory(np.vstack([z_worst, region.sample(rng, inside, False), region.sample(rng, edge, True)]))
+    chosen = np.vstack([z_worst, region.sample(rng, inside, False), region.sample(rng, edge, True)])
+    p0_mw, reserve_mw = region.trajectory(chosen), proposal.terms.reserve_at(chosen)
     on_edge = (np.arange(inside + edge) % 2 == 0)[:, None, None]
     zeta = sample_ball(rng, (inside + edge, problem.T, problem.K), on_edge)
-    return kinds, proposal.coordinates(p0_mw), p0_mw, np.vstack([zeta_worst.reshape(-1, problem.T, problem.K), zeta])
+    return (
+        kinds,
+        proposal.coordinates(p0_mw, chosen if offer.terms else None),
+        p0_mw,
+        reserve_mw,
+        np.vstack([zeta_worst.reshape(-1, problem.T, problem.K), zeta]),
+    )
 
 
 def _conditions(
@@ -148,7 +160,7 @@ def _carry_out(
     for t, now in enumerate(conditions):
         orders = fleet.p_mw(controls[:, t]), fleet.q_mvar(controls[:, t])
         yield (outcome := judge(model, window.step + t, states, positions, orders, now, p0_mw[:, t]))
-        states, positions = outcome.states, outcome.positions
+        states, positions = outcome.done.state, outcome.positions
 
 
 def _model_error(window: Window, t: int, outcome: Outcome, controls: np.ndarray, zeta: np.ndarray) -> list[float]:

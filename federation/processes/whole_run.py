@@ -131,7 +131,7 @@ def _reference(name: str, inputs: Inputs, journal: Journal, progress: Callable[[
     scenario, folder = inputs.scenario, journal.folder.path / "references" / name
     feeders = {key: make_feeder(scenario, read) for key, read in inputs.feeders.items()}
     inventories = {key: feeder.inventory(0) for key, feeder in feeders.items()}
-    operator, ledger = make_operator(scenario, inputs.system), Ledger(scenario.time.hours, inventories)
+    operator, ledger = make_operator(scenario, inputs.system), Ledger(scenario, inventories)
     start_tables(folder)
     steps = simulate(CONTROLS[name], operator, feeders, scenario.time.windows(), offer_rules(scenario))
     for step, when in enumerate(journal.times):

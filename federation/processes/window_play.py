@@ -69,7 +69,7 @@ def play_window(cast: Cast, post: Post, time: Time, window: range, first_step: i
         post.send(own.states, feeder.states(start))
     if cast.operator:
         _await_recorder(post, start, first_step)
-        for name, outlook in (cast.operator.indicative_prices(start) if topics.hull else {}).items():
+        for name, outlook in (cast.operator.outlooks(start) if topics.hull else {}).items():
             post.send(topics.of(name).prices, outlook)
 
     # The aggregators offer.

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import ValidationError
 
-from flexcore.devices.base import Device
+from flexcore.devices.base import Clock, Device
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
 from flexcore.solvers.solve import check_quadratic_size
@@ -18,9 +18,9 @@ from tdflex.agents.model.errors import ErrorModel
 from tdflex.agents.model.feeder_model import FeederModel, connections
 from tdflex.agents.model.idle import Idle
 from tdflex.agents.model.limits import Limits
-from tdflex.federation.scenario.feeder_series import clock, error_model, read_profiles
+from tdflex.federation.scenario.feeder_series import error_model, read_profiles
 from tdflex.federation.scenario.fleet_keys import FleetCounts
-from tdflex.federation.scenario.gathering import Problems
+from tdflex.federation.scenario.gathering import Problems, calendar
 from tdflex.federation.scenario.keys import DEFAULT_LIMITS_PU, Feeder, Scenario
 from tdflex.feeders.engines import read_network
 from tdflex.feeders.files.complaints import causes, explain, listed, refuse
@@ -70,9 +70,20 @@ def read_feeder(scenario: Scenario, keys: Feeder, networks: Callable[..., Networ
     assert network and grid and profiles and errors and isinstance(devices, tuple)
 
     notes += _own_elements(keys, network, grid, errors[0].drivers, taken)
-    parts = keys.name, network, grid, devices, profiles, errors[0], clock(scenario), _limits(keys, network, grid, notes)
+    parts = (
+        keys.name,
+        network,
+        grid,
+        devices,
+        profiles,
+        errors[0],
+        Clock.of(calendar(scenario)[0], scenario.time.hours),
+        _limits(keys, network, grid, notes),
+    )
     acting = keys.controls == "active" and bool(len(grid.bank))
     model = FeederModel(*parts, acting=acting, remembered=max(48, scenario.time.horizon + 1))
+    problems.attempt(place, _check_devices, model, scenario, notes)
+    problems.refuse(*(place + note for note in notes))
     problems.attempt(place, _check_size, scenario, model)
     idle = problems.attempt(f"{place}{keys.network}: ", Idle.of, model)
     no_worse = idle and problems.attempt(f"{place}{keys.network}: ", _widens, keys, model, idle, notes)
@@ -96,7 +107,7 @@ def _fleet(
         # Sized to the network's stated load, so that the fleet is the same whichever hours are simulated.
         sizing = wanted.counts, wanted.size, network.sites, keys.load_scale * network.load_mw.sum(), profiles.outdoor_c
         rng = stream(scenario.seed if wanted.seed is None else wanted.seed, keys.name, "fleet")
-        made = generate_fleet(*sizing, rng, network, notes=notes)
+        made = generate_fleet(*sizing, rng, network, notes=notes, given=wanted.given)
     elif not own:
         raise InputError(f"devices.network: {keys.network} has no PV or storage to control; generate or list devices")
     if repeated := {each["name"] for each in own} & {device.name for device in made}:
@@ -196,6 +207,15 @@ def _within_as_stated(keys: Feeder, model: FeederModel) -> bool:
         return not Idle.of(frozen).breaches(frozen)[1]
     except InputError:
         return False
+
+
+def _check_devices(model: FeederModel, scenario: Scenario, notes: list[str]) -> None:
+    weather, troubled = model.weather(0, min(scenario.time.steps, len(model.drivers.forecast))), dict[str, list[str]]()
+    refuse([f"device {each.name} {why}" for each in model.devices if (why := each.unusable(weather))])
+    for device in model.devices:
+        for trouble in device.troubles(weather):
+            troubled.setdefault(trouble, []).append(device.name)
+    notes += [f"device {listed(names, 50)} {trouble}" for trouble, names in troubled.items()]
 
 
 def _check_size(scenario: Scenario, model: FeederModel) -> None:

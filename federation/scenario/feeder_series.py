@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexcore.devices.base import Clock
 from flexcore.errors import InputError
 from tdflex.agents.model.drivers import Drivers
 from tdflex.agents.model.errors import PV, SOURCE_V, ErrorModel
@@ -37,13 +36,6 @@ def read_profiles(scenario: Scenario, keys: Feeder) -> Profiles:
     if keys.profiles == "network":
         profiles = replace(profiles, notes=(f"outdoor temperature follows {BUILT_IN}",))
     return replace(profiles, load=keys.load_scale * profiles.load)
-
-
-def clock(scenario: Scenario) -> Clock:
-    stamps = calendar(scenario)[0]
-    local_s = np.array([stamp.replace(tzinfo=None) for stamp in stamps], dtype="datetime64[s]").astype(float)
-    offsets = [offset.total_seconds() for stamp in stamps if (offset := stamp.utcoffset()) is not None]
-    return Clock(scenario.time.hours, local_s, np.array(offsets) if offsets else None)
 
 
 def error_model(

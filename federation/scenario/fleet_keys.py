@@ -46,6 +46,8 @@ class FleetCounts(Section):
     pv: Count = 0
     storage: Count = 0
     hvac: Count = 0
+    ev: Count = 0
+    heat_pump: Count = 0
     size: Number = Field(default=1.0, gt=0)
     network: bool = False
     seed: Annotated[Annotated[Whole, Field(ge=0)] | None, OrNone] = None

@@ -73,7 +73,12 @@ def make_feeder(scenario: Scenario, read: FeederInputs) -> Feeder:
 
 
 def offer_rules(scenario: Scenario, causal: bool = True) -> OfferRules:
-    return OfferRules(scenario.time.horizon, **scenario.offer.model_dump(), causal=causal)
+    return OfferRules(
+        scenario.time.horizon,
+        **scenario.offer.model_dump(),
+        causal=causal,
+        reserve_price=scenario.transmission.reserve_price,
+    )
 
 
 def fingerprints(inputs: Inputs) -> dict[str, str]:
@@ -111,17 +116,17 @@ def fingerprints(inputs: Inputs) -> dict[str, str]:
 class _Spelled:
     """A device as the first release spelled it, with later keys only where they are used, so that its runs resume."""
 
-    LATER_KEYS = (
-        *("charge_efficiency", "discharge_efficiency", "wear_cost_per_mwh"),
-        *("discomfort_cost", "reactive_share", "kva"),
+    FIRST_KEYS = (
+        *("name", "kind", "bus", "phase", "p_max_kw", "power_factor"),
+        *("energy_kwh", "charge_max_kw", "kappa", "soc_min", "soc_initial", "soc_end_min"),
+        *("alpha", "beta_c_per_kwh", "temp_min_c", "temp_max_c", "temp_initial_c", "thermostat_c"),
     )
 
     def __init__(self, device: Device) -> None:
         self._device = device
 
     def __repr__(self) -> str:
-        kind = type(self._device)
-        unused = [
-            key for key, value in self._device if key in self.LATER_KEYS and value == kind.model_fields[key].default
-        ]
-        return f"{kind.__name__}({', '.join(f'{key}={value!r}' for key, value in self._device if key not in unused)})"
+        kind, values = type(self._device), dict(self._device)
+        used = [key for key, value in values.items() if value != kind.model_fields[key].default]
+        keys = dict.fromkeys([*(key for key in self.FIRST_KEYS if key in values), *used])
+        return f"{kind.__name__}({', '.join(f'{key}={values[key]!r}' for key in keys)})"

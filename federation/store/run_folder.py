@@ -22,6 +22,7 @@ from tdflex.federation.scenario.loading import dump_scenario, load_scenario
 from tdflex.federation.store.checkpoints import Checkpoints
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.records import COLUMNS, StepRecord, append_tables, start_tables
+from tdflex.federation.store.saving import saving
 from tdflex.federation.store.whole_writes import write_whole
 from tdflex.feeders.files.complaints import listed
 
@@ -194,11 +195,11 @@ class Journal:
         self.folder, self._scenario, self._progress, self._versions = folder, scenario, progress, versions()
         self.times = [stamp.isoformat(" ") for stamp in scenario.time.stamps(scenario.time.steps)]
         self.inventories = folder.inventories()
-        self.ledger = Ledger(scenario.time.hours, self.inventories)
+        self.ledger = Ledger(scenario, self.inventories)
 
     def replay(self, tables: bool) -> None:
         """Take in the steps that are on disk, and write the tables again from them if asked."""
-        self.ledger = Ledger(self._scenario.time.hours, self.inventories)
+        self.ledger = Ledger(self._scenario, self.inventories)
         path, pattern = self.folder.path, ".{}.new"
         try:
             if tables:
@@ -234,6 +235,7 @@ class Journal:
         """A reference is its ledger, or the reason that it has none."""
         ledger, kept = self.ledger, {name: each for name, each in references.items() if isinstance(each, Ledger)}
         parts = {name: each.cost_parts(ledger) for name, each in {"coordinated": ledger, **kept}.items()}
+        uncertainty = self._scenario.uncertainty
         summary = {
             "format": FORMAT,
             "status": "failed" if error else "complete",
@@ -244,6 +246,7 @@ class Journal:
                 name: sum(parts[name].values()) if name in parts else None for name in ["coordinated", *references]
             },
             "cost_parts": parts,
+            "saving": saving(ledger, references, drawn=uncertainty.samples > 1 or not uncertainty.delta),
             "validation": ledger.validation,
             "references": {
                 name: {"error": each}

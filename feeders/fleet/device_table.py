@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from flexcore.devices.base import Device
 from flexcore.devices.kinds import KINDS
 from tdflex.feeders.files.complaints import causes, explain, quoted, refuse
+from tdflex.feeders.files.dates import ANY_DAY, day_comes_first, parse_time
 from tdflex.feeders.files.numerals import Numerals
 from tdflex.feeders.files.tables import Row, Table, read_table
 from tdflex.feeders.files.workbook import Cell
@@ -15,7 +16,15 @@ from tdflex.feeders.files.workbook import Cell
 MAX_DEVICES = 10_000
 
 _REQUIRED = tuple(name for name, field in Device.model_fields.items() if field.is_required())
-_ALIASES = {"name": ("device", "device name", "id"), "kind": ("type",), "phase": ("phases",), "power_factor": ("pf",)}
+_TIMES = ("arrive", "depart")
+_ALIASES = {
+    "arrive": ("arrival", "arrival time"),
+    "depart": ("departure", "departure time"),
+    "name": ("device", "device name", "id"),
+    "kind": ("type",),
+    "phase": ("phases",),
+    "power_factor": ("pf",),
+}
 
 
 def _keys() -> dict[str, bool]:
@@ -32,6 +41,7 @@ def read_devices(path: str | Path, sound: list[Device] | None = None) -> tuple[D
         refuse([*problems, f"{table.source}: no column for {', '.join(absent)}; every device needs one"])
     numeric = [name for name, is_number in _keys().items() if is_number]
     numerals = Numerals(table, numeric)
+    day_first = day_comes_first(row.cells.get(column) for row in table.rows for column in _TIMES)
     devices = [] if sound is None else sound
     first_lines: dict[str, int] = {}
     for row in table.rows:
@@ -43,18 +53,20 @@ def read_devices(path: str | Path, sound: list[Device] | None = None) -> tuple[D
             )
         if re.match(r"#\D", str(next(iter(row.cells.values())))):
             problems.append(f"{table.place(row.line)}: could be a device or a comment; remove the # or the line")
-        elif device := _device(table, row, numerals, numeric, problems):
+        elif device := _device(table, row, numerals, numeric, day_first, problems):
             devices.append(device)
     refuse(problems)
     return tuple(devices)
 
 
-def _device(table: Table, row: Row, numerals: Numerals, numeric: list[str], problems: list[str]) -> Device | None:
+def _device(
+    table: Table, row: Row, numerals: Numerals, numeric: list[str], day_first: bool | None, problems: list[str]
+) -> Device | None:
     given: dict[str, object] = {}
     faults: dict[str, str] = {}
     for column, cell in row.cells.items():
         try:
-            if (value := _value(column, cell, numerals, numeric)) is not None:
+            if (value := _value(column, cell, numerals, numeric, day_first)) is not None:
                 given[column] = value
         except ValueError as error:
             faults[column] = str(error)
@@ -73,10 +85,15 @@ def _device(table: Table, row: Row, numerals: Numerals, numeric: list[str], prob
     return device
 
 
-def _value(column: str, cell: Cell, numerals: Numerals, numeric: list[str]) -> str | float | None:
+def _value(
+    column: str, cell: Cell, numerals: Numerals, numeric: list[str], day_first: bool | None
+) -> str | float | None:
     if column in numeric:
-        suffix = column.rpartition("_")[2]
-        return numerals.read(cell, suffix if suffix in ("kw", "kwh", "c") else "%")
+        suffix = column.rpartition("_")[2] if "_per_" not in column else ""
+        return numerals.read(cell, suffix if suffix in ("kw", "kwh", "kva", "c", "") else "%")
+    if column in _TIMES:
+        moment = parse_time(cell, day_first)
+        return str(moment.timetz() if moment.year == ANY_DAY.year else moment)
     if not isinstance(cell, str | int | float):
         raise ValueError(f"the spreadsheet turned this into the date {cell}; format the column as text and retype it")
     if re.search(r"[\x00-\x1f\x7f]", str(cell)):
@@ -84,7 +101,11 @@ def _value(column: str, cell: Cell, numerals: Numerals, numeric: list[str]) -> s
     if column == "bus":  # pandas and spreadsheets give whole numbers decimals, or spaces between thousands
         whole = re.fullmatch(r"(\d+|\d{1,3}(?: \d{3})+)(?:[.,]00?)?", _label(cell))
         return whole[1].replace(" ", "") if whole else _label(cell)
-    return _label(cell) if column == "name" else _label(cell).casefold()
+    return (
+        _label(cell)
+        if column == "name"
+        else re.sub(r"[ -]", "_" if column == "kind" else r"\g<0>", _label(cell).casefold())
+    )
 
 
 def _label(cell: Cell) -> str:

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import ValidationError
 
 from flexcore.devices.base import Device
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
+from tdflex.feeders.files.complaints import causes, explain
 from tdflex.feeders.fleet.siting import Siting, Unplaced
 from tdflex.feeders.grid.network import Network, Site
 
@@ -46,17 +49,38 @@ def _hvac(p_max_kw: float, outdoor_c: np.ndarray, rng: np.random.Generator) -> d
     }
 
 
+def _ev(p_max_kw: float, outdoor_c: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    """Home charging overnight. It needs at most five hours of the ten or more for which it stays."""
+    arrive, depart = rng.integers(16, 21), rng.integers(6, 9)
+    return {
+        "energy_kwh": p_max_kw * rng.uniform(5, 8),
+        "arrive": f"{arrive:02}:00",
+        "depart": f"{depart:02}:00",
+        "soc_arrive": round(rng.uniform(0.3, 0.6), 2),
+        "soc_depart": 0.85,
+    }
+
+
+def _heat_pump(p_max_kw: float, outdoor_c: np.ndarray, rng: np.random.Generator) -> dict[str, float]:
+    """Full power holds the building half as far again from the outdoor temperature as the weather calls for."""
+    lift_c, cop = max(20, 1.5 * float(np.abs(outdoor_c - np.mean(_COMFORT_C)).max())), rng.uniform(2.5, 3.5)
+    loss_kw_per_c = cop * p_max_kw / lift_c
+    return {"cop": cop, "loss_kw_per_c": loss_kw_per_c, "capacity_kwh_per_c": loss_kw_per_c * rng.uniform(15, 40)}
+
+
 class _Recipe(NamedTuple):
     share: float  # the kind's total rating, of the feeder's peak load
     injects: bool
     draws: bool
-    parameters: Callable[[float, np.ndarray, np.random.Generator], dict[str, float]]
+    parameters: Callable[[float, np.ndarray, np.random.Generator], dict[str, Any]]
 
 
 _RECIPES = {
     "pv": _Recipe(0.5, True, False, _pv),
     "storage": _Recipe(0.4, True, True, _storage),
     "hvac": _Recipe(0.05, False, True, _hvac),
+    "ev": _Recipe(0.2, False, True, _ev),
+    "heat_pump": _Recipe(0.15, False, True, _heat_pump),
 }
 
 
@@ -70,13 +94,12 @@ def generate_fleet(
     network: Network | None = None,
     *,
     notes: list[str] | None = None,
-    fit: bool = True,
+    given: Mapping[str, Mapping[str, Any]] = {},
 ) -> tuple[Device, ...]:
     """`counts` devices of each kind, with unequal ratings whose totals are `size` times the recipe's.
 
     Given the `network`, a device that is too large for its site moves to a stronger bus, and `notes` gets what
-    still does not fit. Places do not depend on `size`. Without `fit`, only a few random buses are tried and
-    transformers' ratings do not count, which gives the fleets of the first release.
+    still does not fit. Places do not depend on `size`. All of a kind get the keys that are `given` for it.
     """
     if unknown := counts.keys() - _RECIPES.keys():
         raise InputError(f"devices: cannot generate {', '.join(sorted(unknown))}; use {', '.join(_RECIPES)}")
@@ -87,13 +110,13 @@ def generate_fleet(
     for kind, recipe in _RECIPES.items():
         weights = rng.uniform(0.5, 1.5, counts.get(kind, 0))
         for number, mw in enumerate((weights / weights.sum() * recipe.share * peak_mw).tolist(), 1):
+            mw = _given_kw(given.get(kind, {}), 1e3 * size * mw) / 1e3 / size if kind in given else mw
             drawn.append(Unplaced(f"{kind}_{number}", places[len(drawn)], mw * recipe.injects, mw * recipe.draws))
             kinds.append(kind)
     if network is not None:
         siting = Siting(network, drawn)
         siting.try_other_buses(rng)
-        if fit:
-            siting.fit()
+        siting.fit()
         if notes is not None:
             notes += siting.complaints(size)
         places = siting.places
@@ -101,8 +124,24 @@ def generate_fleet(
     for kind, device, site in zip(kinds, drawn, places, strict=True):
         p_max_kw = 1e3 * size * device.rating_mw
         common = {"name": device.name, "bus": site.bus, "phase": site.phase, "p_max_kw": p_max_kw}
-        fleet.append(KINDS[kind].model_validate(common | _RECIPES[kind].parameters(p_max_kw, outdoor_c, rng)))
+        own = given.get(kind, {})
+        keys = common | _RECIPES[kind].parameters(p_max_kw, outdoor_c, rng)
+        if own.keys() & {"temp_min_c", "temp_max_c"}:  # the middle of the band moves with it
+            keys = {key: value for key, value in keys.items() if key not in ("temp_initial_c", "thermostat_c")}
+        try:
+            fleet.append(KINDS[kind].model_validate(keys | dict(own)))
+        except ValidationError as error:
+            places_of = ((".".join(map(str, ("devices", kind, *found["loc"]))), found) for found in causes(error))
+            raise InputError(*(f"{place}: {explain(found)}" for place, found in places_of)) from None
     return tuple(fleet)
+
+
+def _given_kw(own: Mapping[str, Any], drawn_kw: float) -> float:
+    """A rating that is not a number is reported when the device is made."""
+    with suppress(ValueError, TypeError):
+        if 0 < (p_max_kw := float(own.get("p_max_kw", drawn_kw))) < math.inf:
+            return p_max_kw
+    return drawn_kw
 
 
 def _spread(sites: Sequence[Site], count: int, rng: np.random.Generator) -> list[Site]:

@@ -1,8 +1,9 @@
 """What every kind of device shares. Parameters are in kW and kWh, as users give them; methods work in MW and MWh."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, tzinfo
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -13,14 +14,25 @@ from flexcore.devices.rows import Band, DeviceRows
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """When each period of `hours` starts by the local clock, in seconds from 1970, and that clock's offset from UTC."""
+    """When each period of `hours` starts, in seconds from 1970: by the local clock of `zone`, and as time passes."""
 
     hours: float
     local_s: np.ndarray
-    offset_s: np.ndarray | None = None
+    elapsed_s: np.ndarray
+    zone: tzinfo | None = None
+
+    @classmethod
+    def of(cls, stamps: Sequence[datetime], hours: float) -> "Clock":
+        local_s = np.array([stamp.replace(tzinfo=UTC).timestamp() for stamp in stamps])
+        elapsed_s = np.array([stamp.timestamp() for stamp in stamps]) if stamps[0].tzinfo else local_s
+        return cls(hours, local_s, elapsed_s, stamps[0].tzinfo)
 
     def __getitem__(self, span: slice) -> "Clock":
-        return Clock(self.hours, self.local_s[span], None if self.offset_s is None else self.offset_s[span])
+        return Clock(self.hours, self.local_s[span], self.elapsed_s[span], self.zone)
+
+    def elapsed_at(self, moment: datetime) -> float:
+        """A moment with no UTC offset is on the local clock."""
+        return moment.replace(tzinfo=moment.tzinfo or self.zone or UTC).timestamp()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +59,11 @@ class Weather:
     clock: Clock | None = None
     leaning: Mapping[str, np.ndarray] = field(default_factory=dict)
 
+    def with_sun_error(self, zeta: float) -> "Weather":
+        """As it turns out if the sun's axis of zeta has this value throughout."""
+        own = {name: Sun(sun.pu + zeta * sun.error, 0 * sun.error) for name, sun in self.own_sun.items()}
+        return replace(self, pv_pu=self.pv_pu + zeta * self.sun("").error, pv_error=None, own_sun=own)
+
     def sun(self, device: str) -> Sun:
         return self.own_sun.get(device) or Sun(self.pv_pu, 0 * self.pv_pu if self.pv_error is None else self.pv_error)
 
@@ -68,6 +85,7 @@ class Device(BaseModel):
 
     injects: ClassVar[float] = 1.0  # MW into the grid for each MW of set-point
     state_name: ClassVar[str] = ""
+    stores_energy: ClassVar[bool] = False  # its state is in MWh, and is valued when costs are compared
     follows_sun: ClassVar[bool] = False  # left alone, it gives whatever the sun allows, and not what was forecast
 
     name: str = Field(min_length=1)
@@ -97,6 +115,11 @@ class Device(BaseModel):
     def controls(self) -> tuple[Control, ...]:
         return (Control(p=1.0),)
 
+    @property
+    def largest_mw(self) -> float:
+        """The most real power that it ever carries, either way."""
+        return self.p_max_kw / 1e3
+
     def power_range(self, weather: Weather) -> tuple[np.ndarray, np.ndarray]:
         """Lowest and highest set-point in each period, MW."""
         return np.zeros_like(weather.pv_pu), np.full_like(weather.pv_pu, self.p_max_kw / 1e3)
@@ -108,6 +131,14 @@ class Device(BaseModel):
     def rows(self, state: float, weather: Weather) -> DeviceRows:
         """All that limits the controls, from this state on."""
         return DeviceRows((Band.bounds("power", 0, *self.power_range(weather)),))
+
+    def unusable(self, weather: Weather) -> str:
+        """Why a study of these periods cannot hold it, in words that follow its name; nothing if it can."""
+        return ""
+
+    def troubles(self, weather: Weather) -> list[str]:
+        """What it cannot do over a whole study, or what is assumed of it, each in words that follow its name."""
+        return []
 
     def uncoordinated(self, state: float, weather: Weather) -> np.ndarray:
         """The controls (controls, T) when nobody coordinates the device."""

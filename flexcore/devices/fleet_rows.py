@@ -1,6 +1,6 @@
 """The rows that a fleet of devices contributes to a problem. The fleet's control c in period t is number c T + t."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from flexcore.devices.base import Device, Weather
-from flexcore.devices.rows import Band
+from flexcore.devices.rows import Band, DeviceRows
+from flexcore.problems.costs import Costs
 from flexcore.problems.problem import Problem, RowBlock, tidy
 
 
@@ -43,28 +44,40 @@ class FleetRows:
     stranded: tuple[str, ...]
     owner: np.ndarray
     per_sun: np.ndarray
+    own: tuple[DeviceRows, ...]
 
     @classmethod
     def of(cls, devices: Sequence[Device], states: np.ndarray, weather: Weather) -> "FleetRows":
         T, bands, names, stranded, owner = len(weather.pv_pu), list[Band](), [], [], list[int]()
-        weights, corners = list[np.ndarray](), []  # each T by T block, and its first row and column in units of T
-        for d, (device, state) in enumerate(zip(devices, states, strict=True)):
-            own = device.rows(state, weather)
-            for band in own.bands:
-                weights += band.weights.values()
-                corners += [(len(bands), len(owner) + control) for control in band.weights]
-                bands.append(band)
-                names.append(f"{device.name}'s {band.name}")
+        placed, rows = [], tuple(device.rows(state, weather) for device, state in zip(devices, states, strict=True))
+        for d, (device, own) in enumerate(zip(devices, rows, strict=True)):
+            bands += own.bands
+            placed += [(len(owner), band.weights) for band in own.bands]
+            names += [f"{device.name}'s {band.name}" for band in own.bands]
             stranded += [f"{device.name} {own.stranded}"] if own.stranded else []
             owner += [d] * len(device.controls)
-        stacked = np.array(weights)
-        block, row, column = np.nonzero(stacked)
-        where = T * np.array(corners)[block].T + [row, column]
-        W = tidy(sp.coo_array((stacked[block, row, column], where), shape=(T * len(bands), T * len(owner))))
         lower, upper = np.concatenate([band.lower for band in bands]), np.concatenate([band.upper for band in bands])
         per_sun = np.concatenate([np.zeros(T) if band.per_sun is None else band.per_sun for band in bands])
-        limit = np.repeat(np.arange(len(bands)), T)
-        return cls(W, lower, upper, limit, tuple(names), tuple(stranded), np.array(owner), per_sun)
+        limit, W = np.repeat(np.arange(len(bands)), T), _matrix(placed, T, len(owner))
+        return cls(W, lower, upper, limit, tuple(names), tuple(stranded), np.array(owner), per_sun, rows)
+
+    def costs(self, hours: float, stored_value: float, reserve_price: float | None) -> Costs:
+        """For periods of `hours`, where energy that is stored at the end is worth `stored_value` a MWh."""
+        width, firsts = len(self.owner), np.searchsorted(self.owner, np.arange(len(self.own)))
+        T, charges = (
+            self.W.shape[1] // width,
+            [(first, each) for first, own in zip(firsts, self.own, strict=True) for each in own.charges],
+        )
+        stored_mwh = np.zeros((width, T))
+        for first, own in zip(firsts, self.own, strict=True):
+            for control, gained in own.stored_mwh.items():
+                stored_mwh[first + control] = gained
+        M = _matrix([(first, each.weights) for first, each in charges], T, width)
+        offset, price = (
+            np.ravel([each.offset for _, each in charges]),
+            np.repeat([each.price for _, each in charges], T),
+        )
+        return Costs(-stored_value / hours * stored_mwh.ravel(), M, offset, price / hours, reserve_price)
 
     def problem(
         self, periods: Sequence[NetworkPeriod], network_names: Sequence[str], sun_axis: int | None = None
@@ -89,3 +102,14 @@ class FleetRows:
             limit=np.concatenate([self.limit, np.tile(len(self.names) + np.arange(len(network_names)), T)]),
             limit_names=(*self.names, *network_names),
         )
+
+
+def _matrix(placed: Sequence[tuple[int, Mapping[int, np.ndarray]]], T: int, width: int) -> sp.csr_array:
+    """T rows for each set of weights, whose device's first control is given."""
+    blocks = [
+        (k, first + control, block) for k, (first, weights) in enumerate(placed) for control, block in weights.items()
+    ]
+    stacked = np.reshape([block for *_, block in blocks], (-1, T, T))
+    which, row, column = np.nonzero(stacked)
+    where = T * np.array([corner[:2] for corner in blocks], dtype=int).reshape(-1, 2)[which].T + [row, column]
+    return tidy(sp.coo_array((stacked[which, row, column], where), shape=(T * len(placed), T * width)))

@@ -1,7 +1,7 @@
 """The rows that one device gives a problem, and those of the commonest case: a state that one control drives."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -33,42 +33,61 @@ class Band:
 
 @dataclass(frozen=True, eq=False)
 class DeviceRows:
-    """`stranded` says, after the device's name, which of its limits is out of its reach."""
+    """`stranded` says, after the device's name, which of its limits is out of its reach.
+
+    The device costs the sum of its `charges`. `stored_mwh` (T,), by control, is the energy that it gains by the end.
+    """
 
     bands: tuple[Band, ...]
     stranded: str = ""
+    charges: tuple["Charge", ...] = ()
+    stored_mwh: Mapping[int, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Charge:
+    """A cost in each period: `price` times whatever is above zero of the weighted controls plus `offset`."""
+
+    price: float
+    weights: Mapping[int, np.ndarray]
+    offset: np.ndarray
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """state[t] = keep * state[t-1] + gain * p[t] + drift[t], within [low, high] and ending at `end_low` or above."""
+    """state[t] = keep * state[t-1] + gain * p[t] + drift[t], within [low, high] and ending at `end_low` or above.
+
+    `gain` is one number, or one for each period.
+    """
 
     keep: float
-    gain: float
+    gain: Any
     drift: np.ndarray
     low: float
     high: float
     end_low: float
 
     def advance(self, state: Any, p_mw: Any, t: int) -> Any:
-        return self.keep * state + self.gain * p_mw + self.drift[t]
+        return self.keep * state + (self.gain[t] if np.ndim(self.gain) else self.gain) * p_mw + self.drift[t]
+
+    def response(self, state: float) -> tuple[np.ndarray, np.ndarray]:
+        """The states (T,) with no power, and what each period's power adds to them (T, T)."""
+        periods = np.arange(len(self.drift))
+        memory = np.tril(self.keep ** np.abs(np.subtract.outer(periods, periods)))
+        return memory @ self.drift + self.keep ** (periods + 1) * state, self.gain * memory
+
+    def first_missed(self, state: float, p_low: np.ndarray, p_high: np.ndarray) -> tuple[int, Limit] | None:
+        """The first period in which no schedule keeps the state within its band, over however many there are."""
+        pushes = np.sort([self.gain * p_low, self.gain * p_high], axis=0) + self.drift
+        low, high, thin = state, state, THIN * (self.high - self.low)
+        for t, (least, most) in enumerate(pushes.T.tolist()):
+            low, high = max(self.keep * low + least, self.low), min(self.keep * high + most, self.high)
+            if low > high + thin:
+                return t, "high" if low > self.high else "low"
+        return None
 
 
-def state_bands(
-    name: str, dynamics: Dynamics, state: float, p_low: np.ndarray, p_high: np.ndarray
-) -> tuple[tuple[Band, Band], Limit | None]:
-    """The bands of control 0 and of the state that it drives, and the first limit that is out of reach."""
-    (p_low, p_high), (low, high), missed = _reachable(dynamics, state, p_low, p_high)
-    periods = np.arange(len(p_low))
-    memory = np.tril(dynamics.keep ** np.abs(np.subtract.outer(periods, periods)))
-    idle = memory @ dynamics.drift + dynamics.keep ** (periods + 1) * state
-    return (
-        Band.bounds("power", 0, p_low, p_high),
-        Band(name, {0: dynamics.gain * memory}, low - idle, high - idle),
-    ), missed
-
-
-def _reachable(
+def reachable(
     dynamics: Dynamics, state: float, p_low: np.ndarray, p_high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Limit | None]:
     """The ranges (2, T) of power and of state that some feasible schedule takes, and the first limit out of reach.

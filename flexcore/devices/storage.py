@@ -1,17 +1,17 @@
 """Stationary storage."""
 
-from typing import ClassVar, Literal, Self
+from dataclasses import replace
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from flexcore.devices.base import Device, Weather
-from flexcore.devices.rows import DeviceRows, Dynamics, Limit, state_bands
+from flexcore.devices.base import Weather
+from flexcore.devices.battery import Battery, Spell
+from flexcore.devices.rows import DeviceRows, Dynamics
 
 
-class Storage(Device):
-    state_name: ClassVar[str] = "energy"
-
+class Storage(Battery):
     kind: Literal["storage"] = "storage"
     energy_kwh: float = Field(gt=0)
     charge_max_kw: float = Field(default_factory=lambda given: given.get("p_max_kw", 0.0), ge=0)
@@ -34,9 +34,9 @@ class Storage(Device):
     def initial_state(self) -> float:
         return self.soc_initial * self.energy_kwh / 1e3
 
-    def power_range(self, weather: Weather) -> tuple[np.ndarray, np.ndarray]:
-        low, high = super().power_range(weather)
-        return low - self.charge_max_kw / 1e3, high
+    @property
+    def ratings_kw(self) -> tuple[float, float]:
+        return self.charge_max_kw, self.p_max_kw
 
     def dynamics(self, weather: Weather) -> Dynamics:
         capacity_mwh = self.energy_kwh / 1e3
@@ -50,9 +50,10 @@ class Storage(Device):
         )
 
     def rows(self, state: float, weather: Weather) -> DeviceRows:
-        bands, missed = state_bands(self.state_name, self.dynamics(weather), state, *self.power_range(weather))
-        return DeviceRows(bands, self._out_of_reach(missed) if missed else "")
-
-    def _out_of_reach(self, limit: Limit) -> str:
-        key = "soc_end_min" if limit == "end_low" else "soc_min"
-        return f"cannot charge fast enough for {key} ({getattr(self, key):g}), so it charges at full power"
+        rows, missed = self.spell_rows([Spell(slice(None), state, self.dynamics(weather))], weather)
+        if not missed:
+            return rows
+        key = "soc_end_min" if missed[0] == "end_low" else "soc_min"
+        return replace(
+            rows, stranded=f"cannot charge fast enough for {key} ({getattr(self, key):g}), so it charges at full power"
+        )

@@ -8,7 +8,8 @@ import numpy as np
 from flexcore.errors import SolverError, TdflexError
 from flexcore.offers.policies import Policy
 from flexcore.offers.recovery import Recovery
-from flexcore.offers.regions import Region
+from flexcore.offers.regions import Hull, Region
+from flexcore.offers.terms import Terms, passed_on
 from flexcore.problems.problem import ROUNDING, Problem
 
 
@@ -16,7 +17,8 @@ from flexcore.problems.problem import ROUNDING, Problem
 class Offer:
     """A `region` of substation trajectories, in MW, that `policy` delivers within the limits of `problem`.
 
-    `gap` is a proven bound on how far log det lies below the optimum, where the solver gives one.
+    `gap` is a proven bound on how far log det lies below the optimum, where the solver gives one. A hull's `terms`
+    have the `reserve_mw` and the `cost` of each anchor and of the ellipsoid.
     """
 
     problem: Problem
@@ -26,6 +28,7 @@ class Offer:
     solve_seconds: float = 0.0
     iterations: int = 0
     gap: float | None = None
+    terms: Terms | None = None
 
     @cached_property
     def ranges(self) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +40,10 @@ class Offer:
         """How far each row's worst case lies outside its limits; negative inside."""
         low, high = self.ranges
         return np.maximum(high - self.problem.upper, self.problem.lower - low)
+
+    @property
+    def holds(self) -> bool:
+        return bool((self.excess <= self.rounding).all())
 
     @property
     def causal(self) -> bool:
@@ -58,7 +65,11 @@ class Offer:
         known = np.column_stack([G, -problem.B.toarray(), self.region.e - problem.b])
         wanted[:, : known.shape[1]] = known
         size = abs(problem.D) @ self.control_size + np.abs(problem.b)
-        imbalance = np.abs(problem.D @ self.policy.X - wanted).max(axis=1)
+        missed = np.abs(problem.D @ self.policy.X - wanted)
+        if self.terms and self.terms.reserve_mw.any():  # errors may then reach the substation, within the reserve
+            beyond = [passed_on(problem, L) for L in self.policy.answers()] - self.terms.reserve_mw
+            missed = np.column_stack([missed[:, self.policy.error_period(problem) == 0], beyond.T])
+        imbalance = missed.max(axis=1)
         if not (imbalance <= ROUNDING * size.max()).all():
             raise SolverError(f"the policy misses the substation's power by {imbalance.max():.3g}")
         if not (held := self.excess <= self.rounding).all():
@@ -72,11 +83,21 @@ class Offer:
 
         Each period of the load errors `zeta` (T, K) lies in the unit ball; by default there are none.
         """
+        return self.setpoints_at(self.locate(p0), zeta)
+
+    def locate(self, p0: np.ndarray) -> np.ndarray:
+        """The coordinates of a dispatch. Of a hull's mixes that give it, this is the cheapest."""
+        z = self.region.locate(p0)
+        if self.terms and isinstance(self.region, Hull):
+            return self.region.cheapest_mix(self.region.trajectory(z), self.terms.per_coordinate())
+        return z
+
+    def setpoints_at(self, z: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
         T, K = self.problem.T, self.problem.K
         errors = np.zeros(T * K) if zeta is None else np.asarray(zeta, dtype=float).ravel()
         if len(errors) != T * K or not (np.linalg.norm(errors.reshape(T, K), axis=1) <= 1 + 1e-9).all():
             raise TdflexError(f"zeta must be {T} periods of {K} load errors, each period's within the unit ball")
-        return self.policy.setpoints(self.region.locate(p0)[None], errors[None])[0]
+        return self.policy.setpoints(z[None], errors[None])[0]
 
     @cached_property
     def recovery(self) -> Recovery:

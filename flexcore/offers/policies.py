@@ -47,6 +47,10 @@ class Policy:
         periods[self.P.shape[1] :][: self.L.shape[1]] = problem.zeta_period
         return periods
 
+    def answers(self) -> list[np.ndarray]:
+        """The L of each anchor, if there are any, and last its own."""
+        return [self.L]
+
     def ranges(self, problem: Problem, region: Region) -> Pair:
         """Bounds on the lowest and highest value of every row, over the whole region and uncertainty set."""
         dim, pieces, done = self.P.shape[1], [], 0

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
+import clarabel
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,6 +18,8 @@ from flexcore.problems.uncertainty import sample_ball, unit
 
 FLAT = 1e-5  # an axis shorter than this share of the longest does not count
 SLACK = 1e-6  # share of the offer's size by which a solver's dispatch may lie outside it
+PREFERENCE = 1e-4  # of the cost of a mix against its distance from the dispatch: it only breaks ties
+STIFFNESS = 0.02  # of a squared move within a hull against that distance: a gain of 1% is worth half its weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,22 +190,48 @@ class Hull(Region):
 
     def conic(self) -> ConicSet:
         T, count = len(self.e), len(self.anchors)
-        A = sp.block_array([[None, -sp.eye_array(count)], [None, np.ones((1, count))], [sp.eye_array(T), None]])
+        eye = np.eye(T + count)
+        A = sp.csr_array(np.vstack([-eye[T:], eye[T:].sum(axis=0), eye[:T]]))
         return ConicSet(self.G, self.e, A, np.eye(count + 1 + T)[count], count)
 
     def nearest(self, p0: np.ndarray) -> np.ndarray:
+        return self._placed(p0, 0.0, np.zeros(self.G.shape[1]))
+
+    def cheapest_mix(self, p0: np.ndarray, cost: np.ndarray) -> np.ndarray:
+        """Of the coordinates that give this dispatch, those for which `cost` times them is least."""
+        return self._placed(p0, 0.0, PREFERENCE * cost / max(np.abs(cost).max(), 1e-300))
+
+    def moved(self, z: np.ndarray, p0: np.ndarray, rows: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """Coordinates near `z` that come near `p0`, and keep `rows` times them at or below `most`."""
+        return self._placed(p0, STIFFNESS, -STIFFNESS * z, (rows, most))
+
+    def contains(self, z: np.ndarray) -> bool:
+        T = len(self.e)
+        return bool(
+            z.shape == self.G.shape[1:] and z[T:].min() >= -SLACK and np.linalg.norm(z[:T]) + z[T:].sum() <= 1 + SLACK
+        )
+
+    def inside(self, z: np.ndarray) -> np.ndarray:
+        """Coordinates that are outside by a solver's tolerance, moved in."""
+        T = len(self.e)
+        z = np.append(z[:T], np.maximum(z[T:], 0))
+        return z / max(1.0, np.linalg.norm(z[:T]) + z[T:].sum())
+
+    def _placed(
+        self, p0: np.ndarray, stiffness: float, pull: np.ndarray, limits: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> np.ndarray:
         # The distance itself, not its square, so that the solver's tolerance is a tolerance in MW.
-        T, hull, size = len(self.e), self.conic(), max(np.abs(self.G).max(), 1e-12)
-        count = self.G.shape[1]
-        A = sp.block_array([[hull.A, None], [None, -np.ones((1, 1))], [self.G / size, None]])
-        h = np.concatenate([hull.h, [0], (p0 - self.e) / size])
-        cones = [*hull.cones, hull.cones[-1]]
-        solution = minimise(sp.csc_array((count + 1, count + 1)), np.eye(count + 1)[-1], A, h, cones)
+        hull, G, count = self.conic(), self.G, len(pull)
+        size, (rows, most) = max(np.abs(G).max(), 1e-12), limits or (np.zeros((0, count)), np.zeros(0))
+        A = np.pad(np.vstack([rows / size, hull.A.toarray(), np.zeros(count), G / size]), ((0, 0), (0, 1)))
+        A[-len(p0) - 1, -1] = -1
+        h = np.concatenate([most / size, hull.h, [0], (p0 - self.e) / size])
+        ball = hull.cones[-1]
+        cones = [clarabel.NonnegativeConeT(len(most) + hull.linear), ball, ball]
+        solution = minimise(np.diag(np.append(np.full(count, stiffness), 0)), np.append(pull, 1), A, h, cones)
         if not solved(solution):
             raise SolverError(f"could not place the dispatch in the hull: {solution.status}")
-        z = np.array(solution.x[:-1])
-        z[T:] = np.maximum(z[T:], 0)
-        return z / max(1.0, np.linalg.norm(z[:T]) + z[T:].sum())
+        return self.inside(np.array(solution.x[:-1]))
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {**super().arrays(), "anchors": self.anchors}

@@ -1,20 +1,63 @@
 """The hull offer: an ellipsoid joined with anchor trajectories that are worth dispatching."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
-import clarabel
 import numpy as np
-import scipy.sparse as sp
 
 from flexcore.errors import EmptyRegionError
-from flexcore.offers.cones import ConicSet, minimise, solved
-from flexcore.offers.hull_policy import HullPolicy
+from flexcore.offers.hull_policy import HullPolicy, OwnAnswersPolicy
 from flexcore.offers.offer import Offer
 from flexcore.offers.policies import Policy
 from flexcore.offers.regions import Hull, Region
+from flexcore.offers.terms import Terms, passed_on
+from flexcore.problems.costs import Costs
 from flexcore.problems.problem import Problem
-from flexcore.solvers.schedules import Schedules
+from flexcore.solvers.choices import Choices
+
+SLOPES = (0.01, 4)  # by how many price levels the feeder's whole range may move prices: from next to none to steep
+NOISES = (0.03, 0.4)  # shares of the price level by which prices are varied, from slight to large
+FIRM_LEVELS = 300  # a reserve price of this many price levels is never worth paying where an error can be answered
+FIRM_SPARE = 1e-3  # room that a shared answer leaves around its schedule, and for making it exactly firm
+LAST_WEIGHT = 0.98  # of a window's last price in choosing a shared answer: it will be planned again before it comes
+EVENNESS = 1e-3  # far below any price that matters, and far above the solver's tolerance
+SAME = 6  # digits to which two anchors must agree to be one
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """Each period's price is `prices` + slope (p0 - assumed)."""
+
+    prices: np.ndarray
+    slope: float = 0.0
+    assumed: np.ndarray | float = 0.0
+
+
+def price_level(prices: np.ndarray) -> float:
+    return max(float(np.abs(prices).mean()), 1e-9)
+
+
+def outlooks(
+    prices: np.ndarray, assumed: np.ndarray | None, range_mw: float, count: int, seen: Sequence[np.ndarray] = ()
+) -> list[Outlook]:
+    """What to respond to: the expected `prices`, those `seen` at the same hours of earlier days, and variations.
+
+    If they are for an `assumed` draw, the feeder moves them by an amount that it does not know, so half the outlooks
+    try slopes from none to steep. Variations come in mirrored pairs.
+    """
+    level, rng = price_level(prices), np.random.default_rng(0)
+    per_share, base = (0.0, 0.0) if assumed is None else (level / range_mw, assumed)
+    earlier = [each for each in seen if not np.array_equal(each, prices)][
+        : count - 1 if assumed is None else count // 4
+    ]
+    pairs = (count - 1 - len(earlier)) // 2 if assumed is None else count // 4 - (len(earlier) + 1) // 2
+    slopes = np.geomspace(*SLOPES, 0 if assumed is None else count - 2 * pairs - len(earlier) - 1)
+    found = [Outlook(prices, share * per_share, base) for share in (0, *slopes)] + [Outlook(each) for each in earlier]
+    for share in np.geomspace(*NOISES, pairs):
+        noise = share * level * rng.normal(size=len(prices))
+        found += [Outlook(prices + way * noise, share * per_share, base) for way in (1, -1)]
+    return found
 
 
 def point_offer(problem: Problem, gamma: np.ndarray, L: np.ndarray | None = None) -> Offer:
@@ -24,109 +67,83 @@ def point_offer(problem: Problem, gamma: np.ndarray, L: np.ndarray | None = None
     return Offer(problem, Region(np.zeros((T, T)), problem.D @ gamma + problem.b), policy)
 
 
-def schedule_set(schedules: Schedules) -> ConicSet:
-    """The trajectories that keep the rows enforced so far, over the scaled set-points."""
-    scaled, problem = schedules.scaled, schedules.problem
-    (A, h), (low, high) = schedules.inequalities(), schedules.limits(scaled.bounds)
-    A, h = sp.vstack([A, scaled.bounds.A, -scaled.bounds.A], format="csr"), np.concatenate([h, high, -low])
-    G, finite = problem.D[:, scaled.free] * scaled.scale, np.isfinite(h)
-    return ConicSet(sp.csr_array(G), problem.D @ scaled.centre + problem.b, A[finite], h[finite], int(finite.sum()))
+def firm_answer(problem: Problem, costs: Costs, prices: np.ndarray) -> np.ndarray | None:
+    """A causal L that passes no error on, and leaves the cheapest schedule free to be cheap; None if none is found.
 
-
-def best_response(schedules: Schedules, prices: np.ndarray, slope: float, assumed: np.ndarray) -> Offer | None:
-    """The cheapest trajectory if each period's price is prices + slope (p0 - assumed); None if none is certified."""
-    size = max(float(schedules.scaled.reach.max()), 1e-12)
-    while True:
-        allowed, T = schedule_set(schedules), len(prices)
-        count = allowed.G.shape[1]
-        # The variables are the set-points, and p0 less its middle, in units of `size`.
-        A = sp.block_array([[allowed.G / size, -sp.eye_array(T)], [allowed.A, None]])
-        pull = prices + slope * (allowed.g - assumed)
-        level = max(float(np.abs(pull).max()), 1e-12)
-        P = sp.diags_array(np.append(np.zeros(count), np.full(T, slope * size / level)))
-        cones = [clarabel.ZeroConeT(T), *allowed.cones]
-        solution = minimise(P, np.append(np.zeros(count), pull / level), A, np.append(np.zeros(T), allowed.h), cones)
-        if not solved(solution):
-            return None
-        offer = schedules.offer(np.array(solution.x[:count]))
-        if not schedules.enforce(offer):
-            return offer if _holds(offer) else None
-
-
-def price_outlooks(prices: np.ndarray, size: float, count: int, seed: int) -> Iterator[tuple[np.ndarray, float]]:
-    """Prices (T,) and slopes to respond to, for a feeder whose power ranges over about `size`.
-
-    The feeder's own dispatch moves prices by an amount that it does not know, so half the outlooks try slopes from
-    none to steep. The others vary the prices, in mirrored pairs from slight to large.
+    The ellipsoid's L has every device answer errors, which makes PV hold power back.
     """
-    level, rng, pairs = max(float(np.abs(prices).mean()), 1e-9), np.random.default_rng(seed), count // 4
-    for share in np.append(0, np.geomspace(0.01, 4, count - 2 * pairs - 1)):
-        yield prices, share * level / size
-    for share in np.geomspace(0.03, 0.4, pairs):
-        noise = share * level * rng.normal(size=len(prices))
-        yield prices + noise, share * level / size
-        yield prices - noise, share * level / size
-
-
-def cheap_response(problem: Problem, prices: np.ndarray) -> np.ndarray | None:
-    """A causal L that leaves the cheapest schedule free to be cheap, by the devices' own rows; None if none is found.
-
-    The ellipsoid's L has every device answer load errors, which makes PV hold power back. Here each control takes
-    a share s >= 0 of its own period's error, and the shares are chosen together with the schedule.
-    """
-    own, N, T = problem.W.shape[0], problem.N, problem.T
-    size, B = np.ptp(problem.bounds, axis=0), problem.B.toarray()
-    error = np.linalg.norm(B, axis=1)
-    if not (np.isfinite(size).all() and error.any()):
+    if problem.certain:
         return None
-    W, D = problem.W * size, problem.D * size
-    low, high = (limit[:own] - problem.W @ problem.bounds[0] for limit in (problem.lower, problem.upper))
-    per_row, per_period = 1 / np.maximum(abs(W).sum(axis=1), 1e-300), 1 / np.maximum(abs(D).sum(axis=1), 1e-300)
-    W, h = sp.diags_array(per_row) @ W, np.concatenate([high * per_row, -low * per_row, np.zeros(N)])
-    spare = 1.001 * abs(W)  # so that some room is left around the schedule
-    A = sp.block_array([[W, spare], [-W, spare], [None, -sp.eye_array(N)]], format="csr")[np.isfinite(h)]
-    balance = sp.hstack([sp.csr_array((T, N)), sp.diags_array(per_period) @ abs(D)])
-    # Later periods weigh a little less: they will be planned again before they come.
-    cost = D.T @ (prices * np.linspace(1, 0.98, T))
-    weight = abs(D).sum(axis=0) / abs(D).sum()
-    P = sp.diags_array(np.append(np.zeros(N), 1e-3 * weight))  # shares the error evenly where cost is indifferent
-    q = np.append(cost / max(np.abs(cost).sum(), 1e-300), np.zeros(N))
-    cones = [clarabel.ZeroConeT(T), clarabel.NonnegativeConeT(A.shape[0])]
-    solution = minimise(P, q, sp.vstack([balance, A]), np.append(error * per_period, h[np.isfinite(h)]), cones)
-    if not solved(solution):
+    level, best = price_level(prices), None
+    with suppress(EmptyRegionError):
+        choices = Choices(problem, replace(costs, reserve_price=FIRM_LEVELS * level), level, spare=FIRM_SPARE)
+        best = choices.best(prices * np.linspace(1, LAST_WEIGHT, problem.T), evenness=EVENNESS)
+    if best is None:
         return None
-    shares = np.maximum(solution.x[N:], 0) * size * np.sign(problem.D.sum(axis=0))
-    return -(shares / np.where(error > 0, problem.D @ shares, 1)[problem.period - 1])[:, None] * B[problem.period - 1]
+    L = best.policy.L
+    left, shares = problem.D @ L + problem.B.toarray(), np.linalg.norm(L, axis=1) * np.sign(problem.D.sum(axis=0))
+    answered = problem.D @ shares
+    if (np.linalg.norm(left, axis=1) > FIRM_SPARE / 10 * answered).any():
+        return None
+    return L - (shares / np.where(answered > 0, answered, 1)[problem.period - 1])[:, None] * left[problem.period - 1]
 
 
-def find_anchors(
-    problem: Problem, L: np.ndarray, prices: np.ndarray, assumed: np.ndarray, usual: np.ndarray, count: int
-) -> list[Offer]:
-    """Up to `count` certified trajectories: the `usual` set-points if they are feasible, and best responses.
-
-    `prices` are those that hold if the feeder draws `assumed`. All answer load errors by `L`.
-    """
-    found = [offer for offer in [point_offer(problem, usual, L)] if count > 1 and _holds(offer)]
+def best_responses(
+    problem: Problem, costs: Costs, L: np.ndarray | None, wanted: Sequence[Outlook]
+) -> list[Offer | None]:
+    """The certified best response to each outlook, where there is one. All answer errors by `L`, if it is given."""
     try:
-        schedules = Schedules(problem, L)
-        if size := float(schedules.scaled.reach.max()):
-            for outlook in price_outlooks(prices, size, count - len(found), seed=0):
-                found += filter(None, [best_response(schedules, *outlook, assumed)])
+        choices = Choices(problem, costs, price_level(wanted[0].prices), L)
     except EmptyRegionError:
-        pass
-    return found
+        return [None] * len(wanted)
+    found = [choices.best(wanted[0].prices, wanted[0].slope, wanted[0].assumed)]
+    return found + [found[0] and choices.best(each.prices, each.slope, each.assumed) for each in wanted[1:]]
 
 
-def with_anchors(offer: Offer, anchors: Sequence[Offer]) -> Offer:
-    """The hull of an affine ellipsoid and of anchors that share one L."""
-    policy = offer.policy
-    gammas = np.array([anchor.policy.gamma for anchor in anchors] or [policy.gamma])
-    points = (offer.problem.D @ gammas.T).T + offer.problem.b
-    distinct = np.sort(np.unique(np.round(points / np.abs(points).max(initial=1e-12), 6), axis=0, return_index=True)[1])
-    P, L = np.hstack([policy.P, (gammas[distinct] - policy.gamma).T]), anchors[0].policy.L if anchors else policy.L
-    mixed = HullPolicy(P, policy.L, policy.gamma, L - policy.L, offer.problem.T)
-    return replace(offer, region=Hull(offer.region.E, offer.region.e, points[distinct]), policy=mixed)
+def distinct(anchors: Sequence[Offer]) -> list[int]:
+    """The positions of those that differ from all before them, in their trajectory or the error that they pass on."""
+    marks = np.array(
+        [[*each.region.e, *passed_on(each.problem, each.policy.L)] for each in anchors] or np.zeros((0, 1))
+    )
+    rounded = np.round(marks / np.abs(marks).max(initial=1e-12), SAME)
+    return sorted(np.unique(rounded, axis=0, return_index=True)[1].tolist())
 
 
-def _holds(offer: Offer) -> bool:
-    return bool((offer.excess <= offer.rounding).all())
+def with_anchors(offer: Offer, anchors: Sequence[Offer], costs: Costs) -> Offer:
+    """The hull of an affine ellipsoid and of anchors, with what each costs. With no reserve price they share one L."""
+    problem, policy, costs = offer.problem, offer.policy, costs.padded(offer.problem.N)
+    kept = [anchors[k].policy for k in distinct(anchors)] or [replace(policy, P=0 * policy.P)]
+    gammas, firm = np.array([each.gamma for each in kept]), costs.reserve_price is None
+    P, higher = (
+        np.hstack([policy.P, (gammas - policy.gamma).T]),
+        np.hstack([each.L - policy.L for each in kept[: 1 if firm else None]]),
+    )
+    mixed = (HullPolicy if firm else OwnAnswersPolicy)(P, policy.L, policy.gamma, higher, problem.T)
+    reserve_mw = np.array([passed_on(problem, each.L) for each in (*kept, policy)]) * (not firm)
+    # On the ellipsoid, stored energy is linear in xi. Wear and discomfort count at the most that they can come to.
+    most = costs.price @ np.maximum(
+        costs.M @ policy.gamma + costs.offset + np.linalg.norm(costs.M @ policy.P, axis=1), 0
+    )
+    cost = np.array([*map(costs.of, gammas), costs.linear @ policy.gamma + most])
+    region = Hull(offer.region.E, offer.region.e, (problem.D @ gammas.T).T + problem.b)
+    return replace(
+        offer, region=region, policy=mixed, terms=Terms(reserve_mw, cost, costs.linear @ policy.P, costs.reserve_price)
+    )
+
+
+def hull_of(
+    problem: Problem, ellipsoid: Offer | None, prices: np.ndarray, reserve_price: float | None, count: int
+) -> Offer:
+    """For a bare problem, whose operator's prices are about these. With a reserve price it needs no `ellipsoid`."""
+    costs, anchors = Costs.none(problem.N, reserve_price), list[Offer]()
+    answers = (
+        [None]
+        if reserve_price is not None or not ellipsoid
+        else [firm_answer(problem, costs, prices), ellipsoid.policy.L]
+    )
+    for L in answers:
+        if not anchors and (L is not None or reserve_price is not None):
+            anchors = list(filter(None, best_responses(problem, costs, L, outlooks(prices, None, 1.0, count))))
+    if not (ellipsoid or anchors):
+        raise EmptyRegionError("no schedule keeps the limits under every load error, even if all of it is passed on")
+    return with_anchors(ellipsoid or anchors[0], anchors, costs)

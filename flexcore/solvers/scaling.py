@@ -50,7 +50,7 @@ class Scaled:
     voltages, rarely bind: solvers `ask` for those that an answer has `broken`, and they gather in `asked`.
     """
 
-    def __init__(self, problem: Problem, causal: bool) -> None:
+    def __init__(self, problem: Problem, causal: bool, firm: bool = True) -> None:
         self.problem, self.causal = problem, causal
         low, high = problem.bounds
         size = np.minimum(np.abs(low), np.abs(high))
@@ -72,7 +72,8 @@ class Scaled:
         self.moving = self.reach > 0  # the periods in which some control changes p0
         per_reach = 1 / np.where(self.moving, self.reach, 1)[:, None]
         self.D, self.B = tidy(D * per_reach), problem.B.toarray() * per_reach
-        self._check_errors_can_be_met()
+        if firm:
+            self._check_errors_can_be_met()
 
         sides = np.isfinite([low, high]).T[self.free]
         owner = np.zeros(problem.N, dtype=int)
@@ -87,7 +88,7 @@ class Scaled:
         self.seen[problem.bound_rows] = True
         label = np.unique(problem.device, return_inverse=True)[1]
         one_device = row_max(problem.W, label) + row_max(problem.W, label.max() - label) == label.max()
-        own = one_device & (np.diff(problem.Theta.indptr) == 0) & ~self.seen[: problem.W.shape[0]]
+        own = one_device & ~self.seen[: problem.W.shape[0]]
         self.local = self._rows(np.flatnonzero(own))
         self.asked = self._rows(np.flatnonzero((problem.lower == problem.upper) & ~self.seen))
         if not count:  # no solver will ask for the other rows, which the one schedule must still keep

@@ -24,7 +24,7 @@ class Schedules:
 
     def __init__(self, problem: Problem, L: np.ndarray | None = None) -> None:
         self.problem = problem if L is not None else problem.scale_errors(0)
-        self.scaled = Scaled(self.problem, causal=False)
+        self.scaled = Scaled(self.problem, causal=False, firm=False)
         self.L = np.zeros((problem.N, problem.K * problem.T)) if L is None else L
         self.inside = 0.0 if L is None else INSIDE
 

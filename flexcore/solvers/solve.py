@@ -6,11 +6,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flexcore.errors import EmptyRegionError, InputError, SolverError
 from flexcore.offers.offer import Offer
 from flexcore.offers.regions import Box, Region
 from flexcore.problems.problem import Problem
+from flexcore.solvers.anchors import hull_of
 from flexcore.solvers.scaling import Scaled
 from flexcore.solvers.schedules import check_bounded
 from flexcore.solvers.splitting.driver import Splitting
@@ -28,8 +30,9 @@ MAX_HANDED_OVER = 30_000  # policy coefficients, from which a conic solve takes 
 class Solver:
     """Solves one problem after another. `warm` carries the splitting solver's last state to the next.
 
-    `shape` is ellipsoid or box, `policy` affine or quadratic, and `solver` auto, splitting, clarabel, scs or mosek.
-    If `causal`, no set-point uses a later load error. `gap` is how far log det may lie below the optimum, per period.
+    `shape` is ellipsoid, box or hull, `policy` affine or quadratic, and `solver` auto, splitting, clarabel, scs or
+    mosek. If `causal`, no set-point uses a later load error. `gap` is how far log det may lie below the optimum, per
+    period.
     """
 
     shape: str = "ellipsoid"
@@ -40,21 +43,45 @@ class Solver:
     warm: WarmStart | None = None
 
     def __post_init__(self) -> None:
-        choices = {"shape": ("ellipsoid", "box"), "policy": ("affine", "quadratic"), "solver": SOLVERS}
+        choices = {"shape": ("ellipsoid", "box", "hull"), "policy": ("affine", "quadratic"), "solver": SOLVERS}
         faults = [
             f"{key} is {getattr(self, key)!r}; use one of {', '.join(known)}"
             for key, known in choices.items()
             if getattr(self, key) not in known
         ]
-        if self.policy == "quadratic" and self.shape == "box":
-            faults.append("the quadratic policy is for the ellipsoid only; use policy affine for a box")
+        if self.policy == "quadratic" and self.shape != "ellipsoid":
+            faults.append(f"the quadratic policy is for the ellipsoid only; use policy affine for a {self.shape}")
         if not 1e-5 <= self.gap <= 0.5:
             faults.append(f"gap is {self.gap}; use 1e-5 to 0.5 of log det a period")
         if faults:
             raise InputError(*faults)
 
-    def solve(self, problem: Problem) -> Offer:
-        """The certified offer of largest volume. Raises `EmptyRegionError` if the problem has none."""
+    def solve(
+        self, problem: Problem, prices: ArrayLike | None = None, reserve_price: float | None = None, anchors: int = 16
+    ) -> Offer:
+        """The certified offer of largest volume. Raises `EmptyRegionError` if the problem has none.
+
+        A hull needs `prices` (T,) per MWh, and adds up to so many `anchors`: the best responses to them and to
+        variations of them. With a `reserve_price`, per MW and hour, its anchors may pass errors on.
+        """
+        if self.shape != "hull":
+            if prices is not None or reserve_price is not None:
+                raise InputError(
+                    f"prices are for a hull, and the shape is {self.shape}; use shape hull, or leave them out"
+                )
+            return self._largest(problem)
+        started, given, ellipsoid = time.perf_counter(), np.asarray([] if prices is None else prices).ravel(), None
+        if given.dtype.kind not in "iuf" or given.shape != (problem.T,) or not np.isfinite(given).all():
+            raise InputError(f"a hull needs prices: give a finite number for each of the {problem.T} periods")
+        if not (anchors >= 1 and 0 <= (reserve_price or 0) < np.inf):
+            raise InputError("a hull needs one anchor or more, and a reserve price that is 0 or more, or none")
+        with suppress(*(() if reserve_price is None else (EmptyRegionError, SolverError))):
+            ellipsoid = self._largest(problem)
+        hull = hull_of(problem, ellipsoid, given.astype(float), reserve_price, anchors)
+        hull.certify(self.causal)
+        return replace(hull, solver=hull.solver or "clarabel", solve_seconds=time.perf_counter() - started)
+
+    def _largest(self, problem: Problem) -> Offer:
         started = time.perf_counter()
         policy = self._policy_for(problem)
         check_bounded(problem)

@@ -124,6 +124,9 @@ def offer(
     policy: Annotated[str | None, Option(help="affine or quadratic.")] = None,
     solver: Annotated[str | None, Option(help="auto, splitting, clarabel, scs or mosek.")] = None,
     anticipative: Anticipative = False,
+    prices: Annotated[
+        str | None, Option(metavar="P1,P2", help="For a problem file's hull: each period's price.")
+    ] = None,
     out: Annotated[Path | None, Option(metavar="OFFER.mat", help="Write the offer and its policy.")] = None,
     save_problem: Annotated[Path | None, Option(metavar="PROBLEM.mat", help="Write the problem.")] = None,
     sets: Sets = None,
@@ -143,8 +146,10 @@ def offer(
     if len(set(files)) < len(files):
         raise InputError("SOURCE, --out and --save-problem must be different files, or one would overwrite another")
     if source.lower().endswith(".mat"):
-        made = problem_offer(Path(source), overrides, anticipative, save_problem)
+        made = problem_offer(Path(source), overrides, anticipative, save_problem, prices)
         region = made.region
+    elif prices is not None:
+        raise InputError("--prices is for a problem file; a scenario's prices come from its transmission keys")
     else:
         proposal = first_offer(load_scenario(source, overrides), feeder, anticipative, save_problem)
         made, region = proposal.published, proposal.region

@@ -104,5 +104,8 @@ def _costs(summary: dict[str, Any]) -> list[dict[str, Any]]:
     rows = []
     for name, parts in summary["cost_parts"].items():
         tally = summary["validation"] if name == "coordinated" else summary["references"][name]["validation"]
-        rows.append({"name": name, "total": summary["cost"][name], **parts, "faults": faults(tally) or "none"})
+        expected = {"expected": summary["saving"]["expected"][name]} if "saving" in summary else {}
+        rows.append(
+            {"name": name, "total": summary["cost"][name], **expected, **parts, "faults": faults(tally) or "none"}
+        )
     return rows

@@ -105,6 +105,10 @@ def validation_lines(found: dict[str, Any]) -> list[str]:
             f"{found['tracking_error_max_mw'] / max(found['peak_load_mw'], 1e-9):.3%} of the peak load",
             f"Linear model's error: up to {error['v_max_pu']:.5f} p.u. and {power_text(error['p0_max_mw'])}",
         ]
+    if found["reserve_max_mw"]:
+        lines.append(
+            f"Beyond the reserve that goes with each dispatch: up to {power_text(found['beyond_reserve_max_mw'])}"
+        )
     if found["loading_max_percent"] is not None:
         lines.append(f"Loading: up to {found['loading_max_percent']:.1f}% of a rating")
     return lines

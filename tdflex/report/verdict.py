@@ -14,6 +14,12 @@ from tdflex.feeders.series.keys import ProfileKeys
 from tdflex.results import Run
 
 DELIVERED = 0.005  # tracking error, as a share of the feeder's peak load, up to which a dispatch counts as delivered
+CENT = 0.005  # what does not show in two decimals
+PARTS = {"storage": "stored energy", "reserve": "reserve", "wear": "wear", "comfort": "comfort"}
+ABOVE_CENTRAL = (
+    " A share can pass 100% because central control is the optimum of one window in the linear model: it sees neither"
+    " later windows nor the curve of the losses."
+)
 FAULTS = {
     "voltage_violations": "broke a voltage limit",
     "device_violations": "broke a device limit",
@@ -152,6 +158,8 @@ def central_fallbacks(summary: dict[str, Any]) -> int:
 
 def captured_share(summary: dict[str, Any]) -> float | None:
     """Of central control's saving over no coordination; None where there is no such saving, or it is no optimum."""
+    if "saving" in summary:
+        return None if (percent := summary["saving"]["share_percent"]) is None else percent / 100
     ours, alone, central = (summary["cost"].get(name) for name in ("coordinated", "uncoordinated", "centralized"))
     if central_fallbacks(summary):
         return None
@@ -167,17 +175,41 @@ def _saving(summary: dict[str, Any]) -> Finding:
     if cost["uncoordinated"] is None:
         reason = summary["references"]["uncoordinated"]["error"]
         return Finding(question, None, f"The cost was {cost['coordinated']:,.2f}. Without coordination, {reason}.")
+    found = summary.get("saving", {})  # a run of the first release has its realized costs alone
+    cost, kind = found.get("expected", cost), "is expected to cost" if found else "cost"
     saving = cost["uncoordinated"] - cost["coordinated"]
-    both = f"it cost {cost['coordinated']:,.2f}, against {cost['uncoordinated']:,.2f} with no coordination."
-    answer = f"{saving:,.2f}: {both}" if saving >= 0 else f"Nothing. Coordination lost {-saving:,.2f}: {both}"
+    both = f"it {kind} {cost['coordinated']:,.2f}, against {cost['uncoordinated']:,.2f} with no coordination."
+    answer = f"{saving:z,.2f}: {both}" if saving > -CENT else f"Nothing. Coordination lost {-saving:,.2f}: {both}"
+    answer += _parts(found) if found else ""
     if (share := captured_share(summary)) is not None:
+        error = f" ± {percent:.1f}" if (percent := found.get("share_error_percent")) else ""
         answer += f" Central control would save {cost['uncoordinated'] - cost['centralized']:,.2f}"
-        answer += f"; this is {share:.1%} of that." if share > 0 else "."
+        answer += f"; this is {100 * share:.1f}{error}% of that." if share > 0 else "."
+        answer += ABOVE_CENTRAL * (round(100 * share, 1) > 100)
+    elif found:
+        answer += f" There is no share, since {found['reason']}."
     elif steps := central_fallbacks(summary):
         answer += f" Central control is no yardstick: in {steps} of {summary['steps']} steps it ran on a fallback."
     for name, reference in summary["references"].items():
         if "error" in reference:
             answer += f" The {name} reference has no cost: {reference['error']}."
-        if found := faults(reference.get("validation") or dict.fromkeys(FAULTS)):
-            answer += f" Of the {name} reference's samples, {found}."
-    return Finding(question, saving >= 0, answer)
+        if broke := faults(reference.get("validation") or dict.fromkeys(FAULTS)):
+            answer += f" Of the {name} reference's samples, {broke}."
+    return Finding(question, saving > -CENT, answer)
+
+
+def _parts(saving: dict[str, Any]) -> str:
+    parts = dict(saving["parts"])
+    named = {
+        "energy": parts.pop("generation") + parts.pop("imbalance"),
+        **{PARTS[key]: each for key, each in parts.items()},
+    }
+    shown = ", ".join(f"{each:,.2f} in {name}" for name, each in named.items() if abs(each) >= CENT)
+    text, indoor_c = f" Its parts: {shown}." if shown else "", saving["indoor_c"]
+    if indoor_c["coordinated"] is not None and abs(saving["buildings"]) >= CENT:
+        text += (
+            f" Buildings account for {saving['buildings']:,.2f} of the energy, and averaged "
+            f"{indoor_c['coordinated']:.1f} °C indoors against {indoor_c['uncoordinated']:.1f} °C"
+        )
+        text += "." if parts["comfort"] else "; discomfort_cost would put a price on that."
+    return text

@@ -62,7 +62,7 @@ def first_offer(
     offering = Offering(model, offer_rules(scenario, causal=not anticipative))
     with threadpool_limits(1):
         if scenario.offer.shape == "hull":
-            prices = make_operator(scenario, read_system(scenario)).indicative_prices(0)[keys.name]
+            prices = make_operator(scenario, read_system(scenario)).outlooks(0)[keys.name]
         try:
             proposal = offering.propose(0, model.initial_states, prices)
         except EmptyRegionError as error:
@@ -93,22 +93,38 @@ def check_offer(
         return validation.validate(proposal, model.initial_states, samples, rng, beyond, independent, progress)
 
 
-def problem_offer(path: Path, overrides: Sequence[str], anticipative: bool, problem_path: Path | None) -> Offer:
-    """Of the scenario's keys, those under `offer` apply to a problem file."""
-    if others := [each for each in overrides if not each.strip().startswith("offer.")]:
-        raise InputError(f"override {others[0]}: {path} is a problem file, which takes only offer.* keys")
-    keys = load_scenario({"transmission": {"network": "none"}}, overrides).offer
+def problem_offer(
+    path: Path, overrides: Sequence[str], anticipative: bool, problem_path: Path | None, prices: str | None = None
+) -> Offer:
+    """Of the scenario's keys, those under `offer` and the reserve price apply to a problem file."""
+    if others := [each for each in overrides if not each.strip().startswith(("offer.", "transmission.reserve_price"))]:
+        raise InputError(
+            f"override {others[0]}: {path} is a problem file, which takes only offer.* keys and the reserve price"
+        )
+    given = load_scenario({"transmission": {"network": "none"}}, overrides)
+    keys, terms = given.offer, dict[str, Any]()
     if keys.shape == "hull":
-        raise InputError(f"{path}: a hull needs prices, which a problem file lacks; use a scenario, or another shape")
+        if prices is None:
+            raise InputError(f"{path}: a hull needs prices, which a problem file lacks; give them with --prices")
+        terms = {"prices": _prices(prices), "reserve_price": given.transmission.reserve_price, "anchors": keys.anchors}
+    elif prices is not None:
+        raise InputError(f"--prices: they are for a hull, and the shape is {keys.shape}; add --shape hull")
     problem, solver = read_problem(path), Solver(keys.shape, keys.policy, keys.solver, not anticipative, keys.gap)
     if problem_path:
         write_problem(problem.with_tolerance(keys.tolerance_mw), problem_path)
     try:
         with threadpool_limits(1):
-            return solver.solve(problem.with_tolerance(keys.tolerance_mw))
+            return solver.solve(problem.with_tolerance(keys.tolerance_mw), **terms)
     except EmptyRegionError as error:
         raise EmptyRegionError(
             f"{path}: {explain(problem, error, not anticipative, None, keys.tolerance_mw)}"
         ) from None
     except InputError as error:
         raise InputError(*(f"{path}: {each}" for each in error.problems)) from None
+
+
+def _prices(text: str) -> list[float]:
+    try:
+        return [float(each) for each in text.strip("[] ").replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"--prices {text[:60]}: write a number for each period, as in 30,45.5,-2") from None

@@ -7,6 +7,7 @@ import pytest
 
 import tdflex
 from tdflex.agents.aggregator.agent import Aggregator
+from tdflex.agents.aggregator.window import Window
 from tdflex.agents.messages.schema import Dispatch, MessageError, SetPoints
 from tdflex.agents.trials.references import centralized
 from tdflex.federation.scenario.inputs import make_feeder, offer_rules, read_inputs
@@ -109,14 +110,20 @@ def test_the_feeder_saturates_devices_and_reports_what_it_finds(study):
 def test_in_one_window_the_hull_costs_between_central_control_and_its_ellipsoid(study, delta, hour):
     keys = [f"uncertainty.delta={delta}", f"time.start=2026-07-15 {hour}:00", "offer.ac_correction=false"]
     feeder, aggregator, operator = agents_of(study, *keys, "offer.shape=hull")
-    hull = aggregator.offer(feeder.states(0), 1, operator.indicative_prices(0)["west"])[0].region
+    hull = aggregator.offer(feeder.states(0), 1, prices := operator.outlooks(0)["west"])[0]
     ellipsoid = tdflex.offer(study, overrides=keys).region
     assert np.array_equal(hull.E, ellipsoid.E)
+    offered, rules = operator.priced(hull), offer_rules(load_scenario(study, keys))
+    no_anchors = replace(ellipsoid.conic(), cost=offered.cost[:3])
     hull_cost, ellipsoid_cost = (
-        operator.clear(0, {"west": each.conic()}).cost_per_hour.sum() for each in (hull, ellipsoid)
+        (found := operator.clear(0, {"west": each})).cost_per_hour.sum() + each.cost @ found.z[0] + hull.cost[-1]
+        for each in (offered, no_anchors)
     )
-    rules = replace(offer_rules(load_scenario(study, keys)), shape="hull")
-    central_cost = centralized(operator, {"west": feeder}, 0, rules)[0].cost_per_hour.sum()
+    window = Window.of(feeder.model, 0, states := feeder.model.initial_states, 3)
+    clearing, plans = centralized(operator, {"west": window}, {"west": states}, 0, rules)
+    central_cost = clearing.cost_per_hour.sum() + window.fleet.costs(1, prices.stored_value, None).of(
+        plans["west"].controls
+    )
     assert central_cost - 1e-6 <= hull_cost < ellipsoid_cost - 0.1
 
 
@@ -163,7 +170,9 @@ def test_least_harm_eases_an_overload_in_ac_and_a_reference_owns_up_to_it(study,
     assert eased > 0.5 and worsened < eased / 50
     assert (run.path / "references" / "centralized" / "steps.csv").read_text().count("True,least_harm") == 2
     assert "in 2 of 2 steps it ran on a fallback" in verdict(run)[-1].answer
-    summary = {**run.summary, "cost": {"coordinated": 2, "uncoordinated": 3, "centralized": 1}}
+    assert captured_share(run.summary) is None
+    first_release = {key: value for key, value in run.summary.items() if key != "saving"}
+    summary = {**first_release, "cost": {"coordinated": 2, "uncoordinated": 3, "centralized": 1}}
     assert captured_share(summary) is None and captured_share({**summary, "references": {}}) == 0.5
 
 

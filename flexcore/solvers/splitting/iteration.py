@@ -45,6 +45,8 @@ class Iteration:
         offsets = np.column_stack([plain_offset, every.theta[:, : self.balance.shape[1]].toarray(), every.offset])
         self.offsets = layout.by_slot(offsets, 0)
         self.own_offset = self.offsets[: layout.own_rows, -1].astype(self.dtype)
+        self.moved = np.nonzero(self.offsets[: layout.own_rows, :-1])  # the few of a device's own rows that errors move
+        self.moved_by = self.offsets[self.moved].astype(self.dtype)
         self.coupling_offsets = self.offsets[layout.own_rows :].astype(self.dtype)
         self.radius = layout.by_slot(every.radius, 1).astype(self.dtype)
         last = np.append(scaled.period, scaled.problem.row_period[every.index[len(scaled.period) :]])
@@ -86,6 +88,7 @@ class Iteration:
         np.subtract(Z, V, out=target)
         target += Z
         target[:own, -1] -= self.own_offset
+        target[self.moved] -= self.moved_by
         X = factors.fit.times(target)
         seen, k = factors.joint @ X, len(V) - own
         pulls = factors.couple @ (target[own:] - self.coupling_offsets - seen[:k])
@@ -95,6 +98,7 @@ class Iteration:
         X += factors.inverse.times(factors.joint_t @ pulls)
         factors.own.times(X, out=Y)
         Y[:own, -1] += self.own_offset
+        Y[self.moved] += self.moved_by
         Y[own:] = target[own:] - pulls[:k] / self.weight[own:, None].astype(self.dtype)
         np.subtract(Y, Z, out=Z)
         Z *= self.dtype(RELAXATION)
@@ -124,8 +128,10 @@ class Iteration:
         bound_slot, duals = layout.row_slot[: len(layout.control_slot)], duals.astype(float)
         duals[bound_slot] = 0
         wanted = layout.D.T @ M - layout.coupling.T @ duals[layout.own_rows :]
-        by_device = duals[layout.plain : layout.own_rows].reshape(*layout.blocks.shape[:2], M.shape[1])
-        wanted[layout.plain :] -= (layout.blocks.transpose(0, 2, 1) @ by_device).reshape(-1, M.shape[1])
+        pulls = [
+            blocks.transpose(0, 2, 1) @ own for blocks, own in zip(layout.stacks, layout.by_unit(duals), strict=True)
+        ]
+        wanted[layout.plain :] -= np.vstack([wanted[:0], *(each.reshape(-1, M.shape[1]) for each in pulls)])
         duals[bound_slot] = wanted[layout.control_slot]
         shares = np.sqrt(self.member @ np.square(duals).T * self.known).max(axis=0)
         sigma = shares @ self.radius - np.vdot(duals, self.offsets) - np.vdot(M[:, r:-1], self.balance)

@@ -1,5 +1,6 @@
 """The feeder's own simulation of each kind, held against the aggregator's rows; and a kind added from outside."""
 
+from datetime import datetime, timedelta
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -20,7 +21,12 @@ from tests.studies import DEVICES
 def test_a_schedule_keeps_the_rows_exactly_when_the_plant_follows_it(keys, hours):
     device, rng, T = KINDS[keys["kind"]].model_validate(keys), np.random.default_rng(0), int(6 / hours)
     weather, fleet = (
-        Weather(hours, rng.uniform(0.5, 1, T), rng.uniform(24, 36, T), clock=Clock(hours, 3600 * hours * np.arange(T))),
+        Weather(
+            hours,
+            rng.uniform(0.5, 1, T),
+            rng.uniform(24, 36, T),
+            clock=Clock.of([datetime(2026, 1, 5, 16) + timedelta(hours=hours * t) for t in range(T)], hours),
+        ),
         Fleet([device]),
     )
     rows, (low, high) = FleetRows.of([device], [device.initial_state], weather), fleet.control_range(weather)

@@ -37,10 +37,10 @@ def town(tmp_path_factory):
     return read_network(path)
 
 
-def fleet(network, counts, seed=0, size=1.0, **more):
+def fleet(network, counts, seed=0, size=1.0):
     notes, rng = [], np.random.default_rng(seed)
     sizing = counts, size, network.sites, network.load_mw.sum(), np.array([30.0])
-    return generate_fleet(*sizing, rng, network, notes=notes, **more), notes
+    return generate_fleet(*sizing, rng, network, notes=notes), notes
 
 
 def nameplate_shares(devices):
@@ -61,9 +61,11 @@ def test_the_devices_behind_a_transformer_fit_it_together(town, counts, seed):
     assert max(share for name, share in zip(grid.branches, loading, strict=True) if "transformer" in name) <= 1.005
 
 
-def test_only_what_does_not_fit_moves_and_not_far(town):
+def test_only_what_does_not_fit_moves_and_not_far(town, monkeypatch):
     counts = {"pv": 33, "storage": 28, "hvac": 5}
-    (before, notes), (after, _) = fleet(town, counts, fit=False), fleet(town, counts)
+    after, _ = fleet(town, counts)
+    monkeypatch.setattr("tdflex.feeders.fleet.siting.Siting.fit", lambda siting: None)
+    before, notes = fleet(town, counts)
     assert max(nameplate_shares(before)) > 2 and "would overload transformer shop" in notes[0]
     assert [device.p_max_kw for device in before] == [device.p_max_kw for device in after]
     assert sum(share > 0.5 for share in nameplate_shares(after)) >= SHOPS

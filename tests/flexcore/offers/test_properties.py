@@ -9,7 +9,6 @@ import pytest
 from benchmarks.agreement import compare
 from benchmarks.synthetic import hard_problem
 from flexcore.errors import SolverError, TdflexError
-from flexcore.solvers.anchors import cheap_response, find_anchors, with_anchors
 from flexcore.solvers.solve import Solver
 from tests.flexcore.references import deliverable, delivered, on_spheres, small_problem, violation
 
@@ -22,7 +21,7 @@ OFFERS = {
     "exact box": {"shape": "box"},
     "quadratic": {"policy": "quadratic"},
     "certain quadratic": {"policy": "quadratic"},
-    "hull": {},
+    "hull": {"shape": "hull"},
 }
 
 
@@ -30,15 +29,8 @@ OFFERS = {
 def offer_of(name, seed):
     delta = 0 if name in ("exact box", "certain quadratic") else 0.1
     problem = small_problem(seed, classes=1 + seed % 2, first_hour=9 + 3 * seed, delta=delta)
-    offer = Solver(**OFFERS[name]).solve(problem)
-    if name == "hull":
-        prices = np.array([3, -1, 2.0])
-        L = cheap_response(offer.problem, prices)
-        anchors = find_anchors(
-            offer.problem, offer.policy.L if L is None else L, prices, 0 * prices, 0 * offer.policy.gamma, 5
-        )
-        return with_anchors(offer, anchors)
-    return offer
+    terms = {"prices": [3, -1, 2.0], "anchors": 5}
+    return Solver(**OFFERS[name]).solve(problem, **(terms if "hull" in name else {}))
 
 
 def exact(problem, **options):
