@@ -41,14 +41,20 @@ class Generator:
 class Shape:
     """A profile in the network's file. Each of `values` is a complex multiplier that holds for `seconds`.
 
-    They repeat, and count from each midnight or from each new year by the local clock.
+    They repeat, and count from each midnight or from each new year by the local clock. With `at_s` they are instead
+    points at those times, joined by straight lines, and a period takes the value at its end.
     """
 
     name: str
     values: np.ndarray
     seconds: float
     counts_from: Literal["day", "year"]
-    leap_year: bool = False  # whether a year's values include 29 February
+    at_s: np.ndarray | None = None
+
+    @property
+    def span_s(self) -> float:
+        """The time after which it repeats."""
+        return len(self.values) * self.seconds if self.at_s is None else float(self.at_s[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +63,8 @@ class Network:
 
     `source_pu` is the first source's voltage. `shapes` gives, when called, the profile of each entry of the scale that
     has one, and notes; `has_shapes` says whether there are any. `v_limits_pu` has the buses that state their own.
+    `settings_digest` covers the shapes and the controls' settings, which `fingerprint` may not. `doubts` are those
+    notes that would explain voltages far from 1 p.u.
     """
 
     engine: str
@@ -71,6 +79,8 @@ class Network:
     v_limits_pu: Mapping[str, tuple[float, float]] = field(default_factory=dict, repr=False)
     has_shapes: bool = False
     shapes: Callable[[], tuple[Mapping[int, Shape], list[str]]] = field(default=lambda: ({}, []), repr=False)
+    settings_digest: str = ""
+    doubts: tuple[str, ...] = ()
 
     @property
     def n_buses(self) -> int:

@@ -1,5 +1,6 @@
 """Solving an OpenDSS feeder's base flow, and holding its controls and generators where that flow leaves them."""
 
+import re
 from collections import defaultdict
 
 import numpy as np
@@ -8,7 +9,7 @@ from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import listed
 from tdflex.feeders.grid.circuit import GROUND, Pair, incidence
 from tdflex.feeders.opendss.script import ROOM_TO_CONVERGE, Script
-from tdflex.feeders.opendss.session import Session, as_complex
+from tdflex.feeders.opendss.session import Session, as_complex, quoted
 
 DELIVERY = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 SOURCES = ("vsource", "isource")
@@ -21,27 +22,30 @@ HELD_CONTROLS = {
 CONTROLS = ("regcontrol", "capcontrol", *HELD_CONTROLS)
 # Rounding in a stiff or ungrounded feeder can keep OpenDSS from the first of these.
 TOLERANCES = (1e-8, 1e-7)
+UNSAFE = r"[.\s,=!/]"  # in the name of a new element
 HELD_PREFIX = "tdflex_held_"
 
 
-def solve_base(session: Session, script: Script, notes: list[str]) -> dict[str, list[str]]:
-    """Leave the circuit solved, with only loads, sources and linear elements acting. Returns its elements by class."""
+def solve_base(session: Session, script: Script, notes: list[str]) -> tuple[dict[str, list[str]], dict[str, str]]:
+    """Leave the circuit solved, with only loads, sources and linear elements acting.
+
+    Returns its elements by class, and the generator that each new load stands for.
+    """
     elements = _enabled_elements(session)
     _refuse_unsupported(session, elements)
     _complete_bases(session, script, elements, notes)
     session.run(ROOM_TO_CONVERGE, "Set algorithm=normal")
     converge(session)
     before = dict(zip(session.circuit.YNodeOrder, session.voltages(), strict=False))
-    holding = [text for kind in HELD for name in elements[kind] for text in held(session, name)]
-    for kind in HELD:
-        if elements[kind]:
-            notes.append(f"{named(elements[kind])}: held at the real and reactive power of the base flow")
+    commands = {name: held(session, name) for kind in HELD for name in elements[kind]}
+    holding = [text for texts in commands.values() for text in texts]
     _freeze_controls(session, elements, notes)
     session.run(*holding)
     converge(session)
     _check_unmoved(session, before)
-    elements["load"] += [text.split()[1] for text in holding if text.startswith("New")]
-    return elements
+    stands_for = {text.split()[1]: name for name, texts in commands.items() for text in texts[1:]}
+    elements["load"] += stands_for
+    return elements, stands_for
 
 
 def converge(session: Session) -> None:
@@ -114,7 +118,7 @@ def _complete_bases(session: Session, script: Script, elements: dict[str, list[s
     given = bases_kv(session)
     if all(given.values()):
         return
-    if not script.sets_bases:  # OpenDSS's default list would give a 4.16 kV bus a base of 12.47 kV
+    if "voltagebases" not in script.options_set:  # OpenDSS's default list would give a 4.16 kV bus a base of 12.47 kV
         ratings = sorted(_rated_kv(session, elements), reverse=True)
         levels = [kv for k, kv in enumerate(ratings) if not k or kv < 0.99 * ratings[k - 1]]
         session.run(f"Set voltagebases=[{' '.join(f'{kv:.6g}' for kv in levels)}]")
@@ -180,7 +184,7 @@ def held(session: Session, name: str) -> list[str]:
     pairs = legs(list(range(volts.size)), element.NumPhases, delta)
     across = incidence(pairs, volts.size).toarray()
     u = across @ volts
-    commands = [f"Disable {name}"]
+    commands = [f"Disable {quoted(name)}"]
     if not (live := np.abs(u) > 1e-3).any():
         return commands
     # A delta's terminals hide the current that circulates in it, so take the legs nearest to equal shares.
@@ -189,7 +193,7 @@ def held(session: Session, name: str) -> list[str]:
     bus, nodes = element.BusNames[0].partition(".")[0], element.NodeOrder
     for k in np.flatnonzero(live):
         terminal = f"{bus}.{nodes[pairs[k][0]]}.{nodes[pairs[k][1]]}"
-        load = f"load.{HELD_PREFIX}{name.replace('.', '_')}_{k + 1}"
+        load = f"load.{HELD_PREFIX}{re.sub(UNSAFE, '_', name)}_{k + 1}"
         kva = complex(u[k] * through[k].conj()) / 1e3 / growth(session)
         commands.append(constant_power(load, terminal, abs(u[k]) / 1e3, kva))
     return commands

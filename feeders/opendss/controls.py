@@ -99,9 +99,6 @@ class _Reader:
     def _instead(self, name: str, properties: str, remark: str) -> None:
         self.edits[name][properties] = self.remarks[name][remark] = None
 
-    def _numbers(self, name: str, *keys: str) -> list[float]:
-        return [float(self.ask(name, key)) for key in keys]
-
     def _is_on(self, name: str, key: str) -> bool:
         return self.ask(name, key).lower().startswith(("y", "t"))
 
@@ -135,7 +132,7 @@ class _Reader:
 
     def _regulator(self, name: str, tap: Tap) -> Regulator:
         keys = "winding", "vreg", "band", "ptratio", "delay", "maxtapchange"
-        winding, target, band, pt_ratio, delay, most_taps = self._numbers(name, *keys)
+        winding, target, band, pt_ratio, delay, most_taps = self.session.numbers(name, *keys)
         sensor = self._regulated_voltage(name, tap.element, int(winding))
         if float(self.ask(name, "vlimit")) > 0:
             self._instead(name, "vlimit=0", "Vlimit is not modelled, so the tap follows Vreg alone")
@@ -186,7 +183,7 @@ class _Reader:
                 "reverse and cogeneration modes are not modelled, so it regulates forwards whichever way power flows"
             )
             self._instead(name, "reversible=no cogen=no", remark)
-        r, x, ct_amps, ldc_z = self._numbers(name, "r", "x", "ctprim", "ldc_z")
+        r, x, ct_amps, ldc_z = self.session.numbers(name, "r", "x", "ctprim", "ldc_z")
         if ldc_z:
             raise NotModelled("LDC_Z")
         pairs = [(nodes[a], nodes[b]) for a, b in ends]
@@ -225,7 +222,7 @@ class _Reader:
         kind = self.ask(name, "type").lower()
         if kind not in ("current", "voltage", "kvar"):
             raise NotModelled(f"type={kind}")
-        on, off, delay, delay_off = self._numbers(name, "onsetting", "offsetting", "delay", "delayoff")
+        on, off, delay, delay_off = self.session.numbers(name, "onsetting", "offsetting", "delay", "delayoff")
         sensor = self._capacitor_sensor(name, steps, kind)
         rising = kind != "voltage"  # whether a high reading calls for more steps
         triggers = [Trigger(sensor, not rising, off, -1, delay_off), Trigger(sensor, rising, on, 1)]
@@ -237,7 +234,10 @@ class _Reader:
                     name, "voltoverride=no", "VoltOverride of a bank with steps is not modelled, so it is off"
                 )
             else:
-                volts, (low, high) = self._capacitor_sensor(name, steps, "voltage"), self._numbers(name, "vmin", "vmax")
+                volts, (low, high) = (
+                    self._capacitor_sensor(name, steps, "voltage"),
+                    self.session.numbers(name, "vmin", "vmax"),
+                )
                 triggers[:0] = [Trigger(volts, False, low, 1), Trigger(volts, True, high, -1, delay_off)]
         return Capacitor(
             name=_title(name),

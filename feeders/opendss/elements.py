@@ -108,7 +108,7 @@ def read_loads(session: Session, names: list[str], notes: list[str]) -> list[Loa
     if load_mult * grown != 1:
         notes.append(f"the stated loads include the feeder's load multiplier and growth, {load_mult * grown:.6g}")
     if unvarying:
-        notes.append(f"{named(unvarying)}: status=fixed, but scaled by the load profile like any other load")
+        notes.append(f"{named(unvarying)}: status=fixed, but a profile from the scenario scales it like any other load")
     if jumping := [load.name for load in loads if load.jumps]:
         notes.append(
             f"{named(jumping)}: models 3, 4 and 6 jump at vminpu and vmaxpu, so voltages near those are not smooth in "

@@ -30,12 +30,17 @@ class Prepared:
     commands: tuple[str, ...]
     conductors: tuple[str, ...]  # as OpenDSS names nodes: bus.number
     base_volts: np.ndarray
-    loads: tuple[Load, ...]  # those that a load scale moves, and then the held generators
+    loads: tuple[Load, ...]  # the feeder's, and then those that stand for generators
     in_matrix: frozenset[str]  # loads without which the admittance matrix is singular, or nearly
     sources_pu: dict[str, float]
     actuators: tuple[Actuator, ...]  # of the circuit's controls
     nodes: tuple[str, ...]  # in the order in which the loads' legs count them
     spare: list[Session]
+
+    def new_session(self) -> Session:
+        session = Session(self.label)
+        session.run_all(Command(text, self.label) for text in self.commands)
+        return session
 
 
 class OpenDssEngine:
@@ -43,11 +48,7 @@ class OpenDssEngine:
 
     def __init__(self, prepared: Prepared, hookups: Sequence[Hookup]) -> None:
         self._prepared = prepared
-        if prepared.spare:
-            self._session = prepared.spare.pop()
-        else:
-            self._session = Session(prepared.label)
-            self._session.run_all(Command(text, prepared.label) for text in prepared.commands)
+        self._session = prepared.spare.pop() if prepared.spare else prepared.new_session()
         self._session.run("Set year=0 loadmult=1")  # each load's own power includes them from here on
         self._loads = [load.name for load in prepared.loads]
         self._stated_kva = np.array([load.kva for load in prepared.loads], dtype=complex)

@@ -1,8 +1,7 @@
 """An OpenDSS feeder as a circuit, built on the admittances that OpenDSS itself computes for its elements."""
 
-from collections import defaultdict
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import dss
@@ -11,16 +10,19 @@ from scipy import sparse
 
 from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import listed
-from tdflex.feeders.grid.circuit import DELTA, FIXED, GROUND, Bus, Circuit, Port, Sources, incidence
+from tdflex.feeders.grid.circuit import FIXED, GROUND, Bus, Circuit, Port, Sources, incidence
 from tdflex.feeders.grid.load_laws import Laws
-from tdflex.feeders.grid.network import Network, Site
-from tdflex.feeders.opendss.base_flow import bases_kv, named, solve_base
+from tdflex.feeders.grid.network import Network
+from tdflex.feeders.opendss.base_flow import HELD, bases_kv, named, solve_base
 from tdflex.feeders.opendss.branches import branches
 from tdflex.feeders.opendss.controls import read_controls
 from tdflex.feeders.opendss.elements import Element, Load, read_elements, read_loads
 from tdflex.feeders.opendss.engine import OpenDssEngine, Prepared
+from tdflex.feeders.opendss.generators import describe
 from tdflex.feeders.opendss.meters import Meters
+from tdflex.feeders.opendss.ports import make_ports, one_terminal, sites_of, terminals_of
 from tdflex.feeders.opendss.session import Session
+from tdflex.feeders.opendss.shapes import followers, read_shapes
 from tdflex.feeders.opendss.topology import Topology
 
 PLAUSIBLE_PU = (0.7, 1.3)
@@ -32,7 +34,7 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
     script = session.read(Path(source))
     notes = script.notes
     try:
-        names = solve_base(session, script, notes)
+        names, stands_for = solve_base(session, script, notes)
         elements, loads = read_elements(session, names), read_loads(session, names["load"], notes)
     except dss.DSSException as error:
         raise InputError(f"{label}: OpenDSS cannot describe it ({error.args[-1]}); check it in OpenDSS") from error
@@ -48,7 +50,13 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
     _correct_ungrounded_bases(session, topology, buses, volts[topology.nodes], base_volts, notes)
     admittance, base_pu = topology.admittance(base_volts), volts[topology.nodes] / base_volts
     loads = _live_loads(session, loads, topology, notes)
-    ports, in_matrix = _ports(loads, topology, buses, base_volts)
+    entries = _entries(loads, stands_for)
+    loads = [replace(load, owner=entries.get(stands_for.get(load.name, load.name), FIXED)) for load in loads]
+    n_loads = sum(not load.held for load in loads)
+    for kind in HELD:
+        if dead := [name for name in names[kind] if name not in entries]:
+            notes.append(f"{named(dead)}: no supply, so left out")
+    ports, in_matrix = make_ports(loads, topology, buses, base_volts)
     across = incidence([port.pair for port in ports], base_volts.size)
     stand_ins = across.T @ sparse.diags_array(np.array([port.y_in_matrix for port in ports], dtype=complex)) @ across
     drive, fixed_drive, sources = _sources(elements, topology, base_volts, notes)
@@ -64,7 +72,8 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         from_currents=identity,
         buses=buses,
         ports=ports,
-        n_loads=sum(not load.held for load in loads),
+        n_loads=n_loads,
+        n_generators=len(entries) - n_loads,
         sources=sources,
         branches=monitored,
         controls=controls,
@@ -86,7 +95,14 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         nodes=tuple(topology.names),
         spare=[session],
     )
-    sites = _sites(ports, buses)
+    terminals, drawn_kva = terminals_of(ports, buses), np.zeros(len(entries) + 1, dtype=complex)
+    np.add.at(drawn_kva, [load.owner for load in loads], [load.kva for load in loads])
+    stated_kva = {name: complex(drawn_kva[k]) * (1 if k < n_loads else -1) for name, k in entries.items()}
+    owns = {name: (stated_kva[name], *one_terminal(terminals[k], buses)) for name, k in entries.items() if k >= n_loads}
+    generators, wanted = describe(session, owns, notes), followers(session, list(stated_kva.items()))
+    sites = sites_of([terminals[k] for k in range(n_loads)])
+    settings = session.circuit.Settings
+    limits = dict.fromkeys(buses, (settings.NormVminpu, settings.NormVmaxpu))
     return Network(
         "OpenDSS",
         ".dss",
@@ -96,6 +112,11 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         circuit,
         partial(OpenDssEngine, prepared),
         source_pu=next(iter(sources_pu.values())),
+        generators=generators,
+        v_limits_pu=limits if script.options_set & {"normvminpu", "normvmaxpu"} else {},
+        has_shapes=bool(wanted),
+        shapes=cache(partial(read_shapes, prepared.new_session, wanted)),
+        settings_digest=script.fingerprint if wanted or controls else "",  # which covers every file that was read
     )
 
 
@@ -154,50 +175,13 @@ def _live_loads(session: Session, loads: list[Load], topology: Topology, notes: 
         session.run(*(f"Edit {name} kw=1e-12 kvar=0 model=2" for name in dead))
     if partly:
         notes.append(f"{named(partly)}: some phases have no supply, so only the others draw power")
-    live.sort(key=lambda load: load.held)
-    return [load if load.held else replace(load, owner=number) for number, load in enumerate(live)]
+    return sorted(live, key=lambda load: load.held)
 
 
-def _ports(
-    loads: list[Load], topology: Topology, buses: dict[str, Bus], base_volts: np.ndarray
-) -> tuple[tuple[Port, ...], frozenset[str]]:
-    """The ports, and the names of the loads that the engine's matrix needs."""
-    ports, in_matrix = [], set()
-    for load in loads:
-        s_mva = load.kva / 1e3 / len(load.legs)
-        for start, end in load.legs:
-            start, end = (end, start) if start == GROUND else (start, end)
-            pair = int(topology.conductor[start]), int(topology.conductor[end])
-            if start == end or pair[0] == GROUND or (end != GROUND and pair[1] == GROUND):
-                in_matrix.add(load.name)  # OpenDSS still has the dead node, and nothing else on it
-                continue
-            rated_pu = 1e3 * load.leg_kv / base_volts[pair[0]]
-            bus = buses.get(topology.bus_of[start])
-            # Where nothing but loads sets a conductor's voltage, the matrix needs them.
-            anchored = topology.fed[start] and (topology.fed[end] if end != GROUND else bus and bus.grounded)
-            stand_in = 0j if anchored else s_mva.conjugate() / rated_pu**2
-            ports.append(Port(pair, s_mva, load.owner, *load.laws, rated_pu, stand_in))
-            if stand_in:
-                in_matrix.add(load.name)
-    return tuple(ports), frozenset(in_matrix)
-
-
-def _sites(ports: tuple[Port, ...], buses: dict[str, Bus]) -> tuple[Site, ...]:
-    phase_of = {number: (bus, phase) for bus in buses.values() for phase, number in bus.phases.items()}
-    by_load = defaultdict(list)
-    for port in ports:
-        if port.owner != FIXED and (ends := [phase_of[end] for end in port.pair if end in phase_of]):
-            letters = {phase for _, phase in ends}
-            leg = ends[0][1] if len(letters) == 1 else next(leg for leg in DELTA if set(leg) == letters)
-            by_load[port.owner].append((ends[0][0], leg, port.s_mva.real))
-    site_mw: dict[tuple[str, str], float] = defaultdict(float)
-    for legs in by_load.values():
-        for bus, leg, load_mw in legs:
-            phase = "abc" if len(legs) == 3 and "abc" in bus.choices else leg
-            # A load to ground on an ungrounded bus has a terminal that no device may use.
-            if phase := phase if phase in bus.choices else next((c for c in bus.choices if leg in c), ""):
-                site_mw[bus.name, phase] += load_mw
-    return tuple(Site(bus, phase, load_mw) for (bus, phase), load_mw in site_mw.items())
+def _entries(loads: list[Load], stands_for: dict[str, str]) -> dict[str, int]:
+    """The loads and then the generators, by name. What a snapshot holds at fixed power is neither."""
+    names = [stands_for.get(load.name, load.name) for load in loads if not load.held or load.name in stands_for]
+    return {name: number for number, name in enumerate(dict.fromkeys(names))}
 
 
 def _sources(

@@ -61,7 +61,7 @@ class Script:
     commands: Sequence[str]
     options: Sequence[str]
     kept: list[Command] = field(default_factory=list)
-    sets_bases: bool = False
+    options_set: set[str] = field(default_factory=set)
     _time_settings: list[str] = field(default_factory=list)
     _variables: dict[str, str] = field(default_factory=dict)
     _contents: list[bytes] = field(default_factory=list)
@@ -137,7 +137,7 @@ class Script:
             elif option == "controlmode" and not token.value.lower().startswith("o"):
                 kept.append("controlmode=static")  # the other modes wait for time to pass
             elif option not in OUTPUT_OPTIONS:
-                self.sets_bases |= option == "voltagebases"
+                self.options_set.add(option)
                 kept.append(self._inlined(token, place))
         if kept:
             self.kept.append(Command(" ".join(["Set", *kept]), place))

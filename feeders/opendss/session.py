@@ -73,6 +73,9 @@ class Session:
         self.dss.ActiveClass.Name = own_name
         return self.circuit.ActiveDSSElement.Properties(name).Val
 
+    def numbers(self, element: str, *names: str) -> list[float]:
+        return [float(self.ask(element, name)) for name in names]
+
     def select(self, element: str) -> ICktElement:
         self.circuit.SetActiveElement(element)
         return self.circuit.ActiveCktElement

@@ -7,6 +7,7 @@ import pandas as pd
 from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import listed
 from tdflex.feeders.pandapower.engine import PHASE_P, PHASE_Q, ZIP_COLUMNS, ZipLoads, run_balanced
+from tdflex.feeders.pandapower.generators import Own
 
 # The numbers that each table's rows need.
 REQUIRED = {
@@ -34,6 +35,8 @@ HELD = {
 }
 REFUSED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc")
 BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+TAP_NEEDS = ["tap_changer_type", "tap_neutral", "tap_side", "tap_step_percent"]
+LEAST_X_PER_R = 1e-9  # stands for none
 # Saved power-flow options that describe the network. The others describe a solver, or a different question.
 MODEL_OPTIONS = {
     "calculate_voltage_angles",
@@ -82,15 +85,41 @@ def check_tables(net: pp.pandapowerNet, label: str) -> None:
         raise InputError(*(f"{label}: {problem}" for problem in problems))
 
 
-def drop_controls(net: pp.pandapowerNet, unbalanced: bool, notes: list[str]) -> None:
-    if len(controllers := in_service(net.controller)):
-        notes.append(f"controller {listed(controllers.index)}: not run, so taps and set-points stay as saved")
-    net["controller"] = net.controller.iloc[:0]
+def drop_options(net: pp.pandapowerNet, unbalanced: bool, notes: list[str]) -> None:
     options = net.get("user_pf_options") or {}
     kept = {"enforce_q_lims", "voltage_depend_loads"} | (set() if unbalanced else MODEL_OPTIONS)
     if ignored := sorted(options.keys() - kept):
         notes.append(f"saved power-flow options {listed(ignored)}: ignored")
     net["user_pf_options"] = {key: value for key, value in options.items() if key in kept}
+
+
+def note_idle_taps(net: pp.pandapowerNet, notes: list[str]) -> None:
+    """pandapower applies no tap whose description has a blank, and SimBench leaves tap_changer_type blank."""
+    for table in ("trafo", "trafo3w"):
+        rows = in_service(net[table]).reindex(
+            columns=["tap_pos", *TAP_NEEDS, "tap_step_degree", "tap_dependency_table"]
+        )
+        blank = rows[TAP_NEEDS].isna() | rows[TAP_NEEDS].astype(str).isin(["", "nan", "None"])
+        blank["tap_step_percent"] &= rows.tap_step_degree.astype(float).fillna(0).eq(0)
+        position, neutral = (rows[column].astype(float) for column in ("tap_pos", "tap_neutral"))
+        off_neutral = position.notna() & position.ne(neutral.fillna(0)) & ~rows.tap_dependency_table.isin([True])
+        if len(idle := rows.index[off_neutral & blank.any(axis=1)]):
+            columns = [column for column in TAP_NEEDS if blank.loc[idle, column].any()]
+            notes.append(
+                f"{table} {listed(idle)}: tap_pos is off neutral but has no effect, here as in pandapower, because "
+                f"{listed(columns)} is empty; fill it in (an ordinary tap_changer_type is Ratio) to apply the tap"
+            )
+
+
+def give_reactance(net: pp.pandapowerNet) -> None:
+    """pandapower starts from a DC flow, which divides by each branch's reactance."""
+    for table, r, x in (
+        ("line", "r_ohm_per_km", "x_ohm_per_km"),
+        *(("impedance", f"r{e}_pu", f"x{e}_pu") for e in ("ft", "tf")),
+    ):
+        net[table][x] = net[table][x].where(net[table][x] != 0, LEAST_X_PER_R * net[table][r].abs())
+    resistive = net.trafo.vk_percent == net.trafo.vkr_percent
+    net.trafo.loc[resistive, "vk_percent"] *= 1 + LEAST_X_PER_R
 
 
 def take_zip_loads(net: pp.pandapowerNet, unbalanced: bool, notes: list[str]) -> ZipLoads:
@@ -110,8 +139,11 @@ def take_zip_loads(net: pp.pandapowerNet, unbalanced: bool, notes: list[str]) ->
     return ZipLoads(shares.index.to_numpy(), stated.to_numpy(dtype=float), shares.to_numpy())
 
 
-def hold_injections(net: pp.pandapowerNet, zip_loads: ZipLoads, label: str, notes: list[str]) -> None:
-    """Replace each element in HELD by what it injects in the balanced base flow, and slack generators by grids."""
+def hold_injections(net: pp.pandapowerNet, zip_loads: ZipLoads, label: str, notes: list[str]) -> list[Own]:
+    """Replace each element in HELD by what it injects in the balanced base flow, and slack generators by grids.
+
+    Returns the network's own generators and storage.
+    """
     run_balanced(net, zip_loads)
     before = net.res_bus.vm_pu.copy()
     live = before.dropna().index
@@ -129,14 +161,27 @@ def hold_injections(net: pp.pandapowerNet, zip_loads: ZipLoads, label: str, note
         for index, bus in slack.bus.items():
             pp.create_ext_grid(net, bus, before[bus], net.res_bus.va_degree[bus], name=f"gen {index}")
         net["gen"] = net.gen.drop(slack.index)
+    owns = [
+        Own(table, index, row, index)
+        for table in ("sgen", "asymmetric_sgen")
+        for index, row in in_service(net[table]).to_dict("index").items()
+    ]
     for table, terminals in HELD.items():
         if len(rows := in_service(net[table])):
-            notes.append(f"{table} {listed(rows.index)}: held at the real and reactive power of the base flow")
+            if table == "gen":
+                notes.append(f"gen {listed(rows.index)}: holds no voltage, and has the base flow's reactive power")
+            elif table != "storage":
+                notes.append(f"{table} {listed(rows.index)}: held at the real and reactive power of the base flow")
             result = net[f"res_{table}"].loc[rows.index]
             for bus, p, q, sign in terminals:
                 names = [f"{table} {index}" for index in rows.index]
                 p_mw = sign * result[p].to_numpy() if p else 0.0
-                pp.create_sgens(net, rows[bus].to_numpy(), p_mw, sign * result[q].to_numpy(), name=names, type="wye")
+                made = pp.create_sgens(
+                    net, rows[bus].to_numpy(), p_mw, sign * result[q].to_numpy(), name=names, type="wye"
+                )
+                if table in ("gen", "storage"):
+                    stated = rows.to_dict("index").items()
+                    owns += [Own(table, index, row, int(new)) for (index, row), new in zip(stated, made, strict=True)]
     for table in (*HELD, *REFUSED):
         if table in net:
             net[table] = net[table].iloc[:0]
@@ -157,3 +202,4 @@ def hold_injections(net: pp.pandapowerNet, zip_loads: ZipLoads, label: str, note
             f"{label}: holding its generators at fixed power moves bus {gap_pu.idxmax()} by {gap_pu.max():.2g} p.u.; "
             "a network that relies on their voltage control cannot be a feeder, so replace them with static generators"
         )
+    return owns

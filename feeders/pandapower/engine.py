@@ -2,22 +2,29 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE, VA, VM
 
-from tdflex.feeders.grid.circuit import DELTA, WYE
+from tdflex.feeders.grid.circuit import DELTA, FIXED, WYE
 from tdflex.feeders.grid.engine import Hookup, Point, Solution
+from tdflex.feeders.grid.steering import MAX_ROUNDS
 from tdflex.feeders.pandapower.opening import quiet
 
 LOAD_TABLES = ("load", "asymmetric_load")
 ZIP_COLUMNS = ["const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"]
 PHASE_P = [f"p_{phase}_mw" for phase in WYE]
 PHASE_Q = [f"q_{phase}_mvar" for phase in WYE]
+POWERS = {
+    "load": ["p_mw", "q_mvar"],
+    "sgen": ["p_mw", "q_mvar"],
+    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), PHASE_P + PHASE_Q),
+}
 TIE_PU = 1e-6  # on 1 MVA
 
 
@@ -61,16 +68,36 @@ def count_live(case: dict) -> int:
 
 
 @dataclass(frozen=True)
+class Controller:
+    """The settings of row `index` of net.controller for one element. `options` are arguments of its `kind`."""
+
+    index: int
+    kind: type
+    table: str
+    element: int
+    level: float
+    options: dict[str, Any]
+
+    @property
+    def column(self) -> str:
+        return "step" if self.table == "shunt" else "tap_pos"
+
+    def add_to(self, net: pp.pandapowerNet) -> Any:
+        return self.kind(net, self.element, level=self.level, **self.options)
+
+
+@dataclass(frozen=True)
 class Prepared:
-    """A network ready for the engine. `loads` holds the index of the live rows of each of LOAD_TABLES."""
+    """A network ready for the engine. `entries` has the table and index of each load and generator of the scale."""
 
     net: pp.pandapowerNet
     unbalanced: bool
-    loads: dict[str, np.ndarray]
+    entries: tuple[tuple[str, int], ...]
     zip_loads: ZipLoads
     tolerance_mva: float
     source_buses: frozenset[int]
-    misread_g0_mw: np.ndarray  # at each bus: zero-sequence conductance that runpp_3ph counts as part of the feeder
+    misread_y0_mva: np.ndarray  # at each bus: zero-sequence admittance that runpp_3ph counts as part of the feeder
+    controllers: tuple[Controller, ...]  # of the circuit's controls
 
 
 class PandapowerEngine:
@@ -79,7 +106,6 @@ class PandapowerEngine:
     def __init__(self, prepared: Prepared, hookups: Sequence[Hookup]) -> None:
         self._prepared = prepared
         self._net = net = copy.deepcopy(prepared.net)
-        self._scaling = {table: net[table].scaling.loc[rows].to_numpy() for table, rows in prepared.loads.items()}
         self._s_mva = np.array([connection.s_mva for connection, _ in hookups])[:, None]
         self._shares = np.zeros((len(hookups), 3)) if prepared.unbalanced else np.ones((len(hookups), 1))
         kinds = ["wye"] * len(hookups)
@@ -88,56 +114,102 @@ class PandapowerEngine:
             kinds[number], order = ("wye", WYE) if legs[0] in WYE else ("delta", DELTA)  # a, b, c mean ab, bc, ca
             self._shares[number, [order.index(leg) for leg in legs]] = 1 / len(legs)
         self._devices = _add_generators(net, prepared.unbalanced, hookups, kinds) if hookups else []
+        # For each table, its powers as stated, and the entry of the scale that multiplies each row.
+        self._scaled: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        entry = {key: number for number, key in enumerate(prepared.entries)}
+        for table, columns in POWERS.items():
+            if len(net[table]):
+                owners = np.array([entry.get((table, index), FIXED) for index in net[table].index])
+                self._scaled[table] = net[table][columns].to_numpy(dtype=float), owners
+        self._zip_owners = np.array(
+            [entry.get(("load", index), FIXED) for index in prepared.zip_loads.index], dtype=int
+        )
+        self._source_pu = net.ext_grid.vm_pu.to_numpy(dtype=float, copy=True)
+        self._zip_loads = prepared.zip_loads
+        for each in prepared.controllers:
+            net[each.table][each.column] = net[each.table][each.column].astype(float)
 
     def solve(self, point: Point) -> Solution | None:
         net, prepared = self._net, self._prepared
-        self._apply(point.scale.real, point.injection_mw)
+        self._apply(point)
         try:
             with quiet():
                 if prepared.unbalanced:
                     run_unbalanced(net, prepared.tolerance_mva)
-                else:
-                    run_balanced(net, prepared.zip_loads, prepared.tolerance_mva)
+                elif not point.acting:
+                    run_balanced(net, self._zip_loads, prepared.tolerance_mva)
+                elif not self._come_to_rest():
+                    return None
         except (pp.LoadflowNotConverged, np.linalg.LinAlgError):
             return None
         live = [case["bus"][: count_live(case)].real for case in solved_cases(net, prepared.unbalanced)]
         state = np.concatenate([bus[:, VM] * np.exp(1j * np.deg2rad(bus[:, VA])) for bus in live])
+        positions = np.array([net[each.table].at[each.element, each.column] for each in prepared.controllers])
         if not prepared.unbalanced:
-            return Solution(state, complex(net.res_ext_grid.p_mw.to_numpy().sum()), point.positions)
-        misread_mw = prepared.misread_g0_mw @ live[0][:, VM] ** 2
-        p0_mw = net.res_ext_grid_3ph[PHASE_P].to_numpy().sum() - misread_mw + self._drawn_at_sources_mw()
-        return Solution(state, complex(p0_mw), point.positions)
+            return Solution(state, _total_mva(net.res_ext_grid[["p_mw", "q_mvar"]].to_numpy()), positions)
+        misread_mva = prepared.misread_y0_mva.conj() @ live[0][:, VM] ** 2
+        s0_mva = _total_mva(net.res_ext_grid_3ph[PHASE_P + PHASE_Q].to_numpy()) - misread_mva
+        return Solution(state, s0_mva + self._drawn_at_sources_mva(), positions)
 
     def export(self, point: Point, path: Path) -> None:
-        self.solve(point)  # settles the ZIP loads
+        self.solve(replace(point, acting=False))  # settles the ZIP loads
         snapshot = copy.deepcopy(self._net)
         with quiet():
             if self._prepared.unbalanced:
                 _move_off_sources(snapshot, self._prepared.source_buses)
+            for each in self._prepared.controllers if point.acting else ():
+                each.add_to(snapshot)
             for mode in ("pf", "pf_3ph"):
                 pp.reset_results(snapshot, mode)
             path.write_text(pp.to_json(snapshot), encoding="utf-8")
 
-    def _apply(self, load_scale: np.ndarray, injection_mw: np.ndarray) -> None:
-        first = 0
-        for table, rows in self._prepared.loads.items():
-            self._net[table].loc[rows, "scaling"] = self._scaling[table] * load_scale[first : first + len(rows)]
-            first += len(rows)
-        if self._devices:
-            unbalanced = self._prepared.unbalanced
-            table, columns = ("asymmetric_sgen", PHASE_P + PHASE_Q) if unbalanced else ("sgen", ["p_mw", "q_mvar"])
-            s_mva = self._shares * injection_mw[:, None] * self._s_mva
-            self._net[table].loc[self._devices, columns] = np.hstack([s_mva.real, s_mva.imag])
+    def _come_to_rest(self) -> bool:
+        """run_control's loop, but with this module's flow, and going back to a lower level that has been disturbed."""
+        net = self._net
+        controllers = [(each.level, each.add_to(net)) for each in self._prepared.controllers]  # new, so with no past
+        try:
+            for _, controller in controllers:
+                controller.initialize_control(net)
+            for _ in range(MAX_ROUNDS + 1):
+                run_balanced(net, self._zip_loads, self._prepared.tolerance_mva)
+                if not (moving := [(level, each) for level, each in controllers if not each.is_converged(net)]):
+                    return True
+                for level, controller in moving:
+                    if level == min(level for level, _ in moving):
+                        controller.control_step(net)
+            return False
+        finally:
+            net["controller"] = net.controller.iloc[:0].copy()
 
-    def _drawn_at_sources_mw(self) -> float:
+    def _apply(self, point: Point) -> None:
+        net, prepared = self._net, self._prepared
+        scale = np.append(point.scale[:-1], 1 + 1j)  # FIXED indexes the last
+        shares = np.column_stack([scale.real, scale.imag])
+        for table, (stated, owners) in self._scaled.items():
+            powers = stated * np.repeat(shares[owners], stated.shape[1] // 2, axis=1)
+            if self._devices and table == ("asymmetric_sgen" if prepared.unbalanced else "sgen"):
+                s_mva = self._shares * point.injection_mw[:, None] * self._s_mva
+                powers[-len(self._devices) :] = np.hstack([s_mva.real, s_mva.imag])
+            net[table][POWERS[table]] = powers
+        self._zip_loads = replace(prepared.zip_loads, stated=prepared.zip_loads.stated * shares[self._zip_owners])
+        net.ext_grid["vm_pu"] = self._source_pu * point.scale[-1].real
+        for each, position in zip(prepared.controllers, point.positions, strict=True):
+            net[each.table].at[each.element, each.column] = position
+
+    def _drawn_at_sources_mva(self) -> complex:
         """runpp_3ph leaves whatever is connected to a source's own bus out of that source's power."""
-        total_mw = 0.0
-        for table, sign in (("load", 1), ("sgen", -1), ("asymmetric_load", 1), ("asymmetric_sgen", -1)):
+        total_mva = 0j
+        for table in self._scaled:
             rows = self._net[table]
             rows = rows[rows.in_service & rows.bus.isin(self._prepared.source_buses)]
-            p_mw = rows[PHASE_P].sum(axis=1) if table.startswith("asymmetric") else rows.p_mw
-            total_mw += sign * (p_mw * rows.scaling).sum()
-        return total_mw
+            powers = rows[POWERS[table]].to_numpy(dtype=float) * rows.scaling.to_numpy(dtype=float)[:, None]
+            total_mva += (1 if table in LOAD_TABLES else -1) * _total_mva(powers)
+        return total_mva
+
+
+def _total_mva(powers: np.ndarray) -> complex:
+    """Of columns of real power, followed by as many of reactive power."""
+    return complex(*(half.sum() for half in np.hsplit(powers, 2)))
 
 
 def _move_off_sources(net: pp.pandapowerNet, source_buses: frozenset[int]) -> None:

@@ -4,6 +4,7 @@ import difflib
 import inspect
 import logging
 import random
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -81,7 +82,7 @@ def _from_json(path: Path) -> object:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
-    # A controller class from the author's own code must not stop the network from opening: none is ever run.
+    # A controller class from the author's own code must not stop the network from opening: it is never run.
     net = pp.from_json_string(text, convert=False, ignore_unknown_objects=True)
     if isinstance(net, pp.pandapowerNet):
         pp.convert_format(net)
@@ -94,6 +95,14 @@ def _bundled(name: str) -> pp.pandapowerNet:
         for key, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
         if maker.__module__.startswith("pandapower.networks") and not key.startswith("_") and _needs_nothing(maker)
     }
+    function = re.split(r"[^\w]", name)[0]
+    if name not in makers and (function in makers or "(" in name):
+        raise InputError(
+            f"{PREFIX}{name}: a bundled network takes no arguments here; make it in Python, save it with "
+            f'pandapower.to_json(pandapower.networks.{function}(...), "feeder.json"), and name that file'
+        )
+    if name not in makers and inspect.isfunction(getattr(pandapower.networks, name, None)):
+        raise InputError(f"{PREFIX}{name}: it needs arguments; make it in Python, and save it with pandapower.to_json")
     if name not in makers:
         nearest = difflib.get_close_matches(name.lower(), makers, n=1, cutoff=0.4)
         hint = f"did you mean {PREFIX}{nearest[0]}?" if nearest else "name a function of pandapower.networks"

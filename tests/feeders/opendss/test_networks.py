@@ -78,7 +78,7 @@ FEEDERS = {
         new pvsystem.p bus1=a.2 phases=1 kv=7.2 pmpp=100 kva=110
         new storage.b bus1=a kv=12.47 kwrated=50 kwhrated=200 %stored=50 state=charging""",
         "a.a a.b a.c",
-        "pvsystem p: held",
+        "",
     ),
     "open line": (SPUR + "open line.l2 1", "a.a a.b a.c", "load b: no supply"),
     "open phase": (SPUR + "open line.l2 1 2", "b.a b.c", "node b.2: no supply"),

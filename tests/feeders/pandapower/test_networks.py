@@ -12,10 +12,10 @@ from scipy.sparse.linalg import LinearOperator
 from flexcore.errors import InputError, TdflexError
 from tdflex.feeders.engines import read_network
 from tdflex.feeders.grid.engine import Connection
-from tdflex.feeders.pandapower.opening import quiet, read_pandapower
+from tdflex.feeders.pandapower.opening import read_pandapower
 from tests.feeders.grid.slopes import assert_slopes_match_the_engine
+from tests.feeders.pandapower.nets import base_flow, crowded, small, solved
 
-CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
 BOTH = pytest.mark.parametrize("phases", ["balanced", "unbalanced"])
 TERMINALS = {
     "balanced": [("7", "abc"), ("11", "abc"), ("20", "abc")],
@@ -23,71 +23,10 @@ TERMINALS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def silent_pandapower():
-    with quiet():
-        yield
-
-
-@cache
-def _small():
-    net = pp.create_empty_network(sn_mva=10)
-    pp.create_buses(net, 6, [110, 20, 20, 20, 20, 0.4], index=[7, 3, 10, 11, 12, 20])
-    pp.create_ext_grid(net, 7, 1.02, va_degree=10)
-    pp.create_transformer(net, 7, 3, "25 MVA 110/20 kV", tap_pos=-1)
-    pp.create_transformer(net, 12, 20, "0.4 MVA 20/0.4 kV")
-    net.trafo["vector_group"] = "Dyn"
-    pp.create_lines(net, [3, 10, 11], [10, 11, 12], 2, CABLE)
-    pp.create_loads(net, [11, 20], [2, 0.1], [0.5, 0.02], scaling=0.8)
-    return net
-
-
-def small():
-    return copy.deepcopy(_small())
-
-
-@cache
-def crowded():
-    """One of everything that runpp_3ph ignores, misreads or fails on."""
-    net = small()
-    pp.create_storage(net, 10, 0.5, 1, q_mvar=0.1, scaling=0.5)
-    pp.create_motor(net, 10, 0.4, 0.9, efficiency_percent=90)
-    pp.create_ward(net, 10, 0.1, 0.1, 0.2, 0.1)
-    pp.create_xward(net, 11, 0.1, 0.1, 0.2, 0.1, 1, 10, 1.02)
-    pp.create_gen(net, 12, 1, 1.025)
-    pp.create_sgen(net, 11, 0.3, type="PV")
-    pp.create_shunt(net, 7, 1, 0.1)
-    fused, cut_off, resistive, idle = pp.create_buses(net, 4, 20)
-    pp.create_switch(net, 11, fused, "b")
-    pp.create_switch(net, 11, cut_off, "b", closed=False)
-    pp.create_switch(net, 11, resistive, "b", z_ohm=0.5)
-    pp.create_loads(net, [7, fused, cut_off, resistive], 0.3)
-    pp.create_switch(net, 12, pp.create_line(net, 3, 12, 2, CABLE), "l", closed=False)
-    pp.create_line(net, 11, idle, 2, CABLE)
-    net.bus.loc[idle, "in_service"] = False
-    return net
-
-
 @cache
 def crowded_grid(phases):
     network = read_network(crowded(), phases)
     return network, network.connect([Connection(f"{b}{p}", b, p, -0.3) for b, p in TERMINALS[phases]])
-
-
-def solved(net, nodes, phases="balanced"):
-    """Voltages at `nodes`, and the substation power, from pandapower alone."""
-    buses = [int(node.partition(".")[0]) for node in nodes]
-    if phases == "balanced":
-        pp.runpp(net, numba=False)
-        return net.res_bus.vm_pu[buses].to_numpy(), net.res_ext_grid.p_mw.sum()
-    pp.runpp_3ph(net, numba=False)
-    v_pu = [net.res_bus_3ph.at[bus, f"vm_{node[-1]}_pu"] for bus, node in zip(buses, nodes, strict=True)]
-    return np.array(v_pu), net.res_ext_grid_3ph[["p_a_mw", "p_b_mw", "p_c_mw"]].to_numpy().sum()
-
-
-def base_flow(network):
-    grid = network.connect([])
-    return grid, grid.flows(np.ones((1, network.load_mw.size)), np.zeros((1, 0)))
 
 
 @pytest.mark.parametrize(
@@ -136,8 +75,14 @@ def test_nothing_is_dropped_or_changed_silently(phases):
     assert flows.v_pu[0] == pytest.approx(v_pu, abs=1e-7)
     assert flows.p0_mw[0] == pytest.approx(p0_mw, abs=1e-6)
     notes = "\n".join(network.notes)
-    for table in ("storage", "motor", "ward", "xward", "gen"):
+    for table in ("motor", "ward", "xward"):
         assert f"\n{table} 0: held" in notes
+    assert "gen 0: holds no voltage" in notes
+    assert {each.name: each.kind for each in network.generators} == {
+        "sgen 0": "pv",
+        "gen 0": "other",
+        "storage 0": "storage",
+    }
     assert "load 4: on a bus with no supply" in notes
     assert ("r0_ohm_per_km = 3 x r_ohm_per_km" in notes) == (phases == "unbalanced")
 
