@@ -2,13 +2,14 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
 from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import listed
 from tdflex.feeders.grid.circuit import GROUND, Pair, incidence
-from tdflex.feeders.opendss.script import ROOM_TO_CONVERGE, Script
+from tdflex.feeders.opendss.script import PROTECTION, ROOM_TO_CONVERGE, Script
 from tdflex.feeders.opendss.session import Session, as_complex, quoted
 
 DELIVERY = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
@@ -16,26 +17,37 @@ SOURCES = ("vsource", "isource")
 HELD = ("generator", "pvsystem", "storage")
 METERS = ("monitor", "energymeter", "sensor")
 HELD_CONTROLS = {
-    **dict.fromkeys(("relay", "recloser", "fuse", "swtcontrol"), "switches stay"),
+    **dict.fromkeys(PROTECTION, "switches stay"),
     **dict.fromkeys(("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"), "power stays"),
 }
 CONTROLS = ("regcontrol", "capcontrol", *HELD_CONTROLS)
 # Rounding in a stiff or ungrounded feeder can keep OpenDSS from the first of these.
 TOLERANCES = (1e-8, 1e-7)
 UNSAFE = r"[.\s,=!/]"  # in the name of a new element
+MAX_REPAIRS = 10  # after each, controls may move and bring other loads to their jumps
 HELD_PREFIX = "tdflex_held_"
 
 
-def solve_base(session: Session, script: Script, notes: list[str]) -> tuple[dict[str, list[str]], dict[str, str]]:
-    """Leave the circuit solved, with only loads, sources and linear elements acting.
-
-    Returns its elements by class, and the generator that each new load stands for.
-    """
+def prepare(session: Session, script: Script, notes: list[str]) -> tuple[dict[str, list[str]], bool]:
+    """Returns the circuit's elements by class, and whether its base voltages had to be guessed."""
     elements = _enabled_elements(session)
     _refuse_unsupported(session, elements)
-    _complete_bases(session, script, elements, notes)
+    _check_frequency(session, script, elements["vsource"], notes)
+    return elements, _complete_bases(session, script, elements, notes)
+
+
+def solve_base(
+    session: Session, elements: dict[str, list[str]], repair: Callable[[], bool], notes: list[str]
+) -> dict[str, str]:
+    """Leave the circuit solved, with only loads, sources and linear elements acting.
+
+    `repair` tries to mend a flow that does not converge. Returns the generator that each new load stands for.
+    """
     session.run(ROOM_TO_CONVERGE, "Set algorithm=normal")
-    converge(session)
+    converge(session, repair)
+    if np.abs(session.voltages()).max() < 1e-3:
+        raise InputError(f"{session.label}: no bus has any voltage in OpenDSS; check its source's pu and basekv")
+    _note_opened(session, elements, notes)
     before = dict(zip(session.circuit.YNodeOrder, session.voltages(), strict=False))
     commands = {name: held(session, name) for kind in HELD for name in elements[kind]}
     holding = [text for texts in commands.values() for text in texts]
@@ -45,14 +57,18 @@ def solve_base(session: Session, script: Script, notes: list[str]) -> tuple[dict
     _check_unmoved(session, before)
     stands_for = {text.split()[1]: name for name, texts in commands.items() for text in texts[1:]}
     elements["load"] += stands_for
-    return elements, stands_for
+    return stands_for
 
 
-def converge(session: Session) -> None:
-    for tolerance in TOLERANCES:
-        session.run(f"Set tolerance={tolerance}", "Solve")
-        if session.circuit.Solution.Converged and np.isfinite(session.voltages()).all():
-            return
+def converge(session: Session, repair: Callable[[], bool] = lambda: False) -> None:
+    for _ in range(MAX_REPAIRS):
+        for tolerance in TOLERANCES:
+            session.run(f"Set tolerance={tolerance}", "Solve")
+            if session.circuit.Solution.Converged and np.isfinite(session.voltages()).all():
+                return
+        if not repair():
+            break
+        session.run(ROOM_TO_CONVERGE)
     raise InputError(
         f"{session.label}: its power flow does not converge in OpenDSS at the stated load; check the loads' units, "
         "the impedances, and that every part has a reference to ground"
@@ -112,13 +128,15 @@ def _refuse_unsupported(session: Session, elements: dict[str, list[str]]) -> Non
         raise InputError(*(f"{session.label}: {problem}" for problem in problems))
 
 
-def _complete_bases(session: Session, script: Script, elements: dict[str, list[str]], notes: list[str]) -> None:
-    """Give a base voltage to each bus that the script leaves without one."""
+def _complete_bases(session: Session, script: Script, elements: dict[str, list[str]], notes: list[str]) -> bool:
+    """Give a base voltage to each bus that the script leaves without one. Says whether the levels are a guess."""
     session.run("MakeBusList")
     given = bases_kv(session)
     if all(given.values()):
-        return
-    if "voltagebases" not in script.options_set:  # OpenDSS's default list would give a 4.16 kV bus a base of 12.47 kV
+        return False
+    if (
+        guessed := "voltagebases" not in script.options_set
+    ):  # OpenDSS's default list would give a 4.16 kV bus a base of 12.47 kV
         ratings = sorted(_rated_kv(session, elements), reverse=True)
         levels = [kv for k, kv in enumerate(ratings) if not k or kv < 0.99 * ratings[k - 1]]
         session.run(f"Set voltagebases=[{' '.join(f'{kv:.6g}' for kv in levels)}]")
@@ -129,6 +147,37 @@ def _complete_bases(session: Session, script: Script, elements: dict[str, list[s
     session.run("CalcVoltageBases")
     changed = [bus for bus, kv in bases_kv(session).items() if given.get(bus) and given[bus] != kv]
     session.run(*(f'SetkVBase bus="{bus}" kvln={given[bus]!r}' for bus in changed))
+    return guessed
+
+
+def _check_frequency(session: Session, script: Script, sources: list[str], notes: list[str]) -> None:
+    """A source gives no voltage at any frequency but its own."""
+    own_hz = [session.numbers(name, "frequency")[0] for name in sources]
+    if session.circuit.Solution.Frequency not in own_hz and own_hz[0] in script.frequencies_hz:
+        session.run(f"Set frequency={own_hz[0]!r}")
+    if (solved_hz := session.circuit.Solution.Frequency) not in own_hz:
+        raise InputError(
+            f"{session.label}: its source is at {own_hz[0]:g} Hz but is solved at {solved_hz:g} Hz, so it has no "
+            f"voltage; add Set DefaultBaseFrequency={own_hz[0]:g} before New Circuit"
+        )
+    if others := [f"frequency={hz:g}" for hz in script.frequencies_hz if hz != solved_hz]:
+        notes.append(f"{listed(dict.fromkeys(others))}: ignored, so it is solved at its source's {solved_hz:g} Hz")
+    if solved_hz in script.frequencies_hz and "defaultbasefrequency" not in script.options_set and solved_hz != 60:
+        notes.append(
+            f"it is solved at {solved_hz:g} Hz, and OpenDSS takes reactances with no basefreq as stated at 60 Hz; if "
+            f"they are not, add Set DefaultBaseFrequency={solved_hz:g} before New Circuit"
+        )
+
+
+def _note_opened(session: Session, elements: dict[str, list[str]], notes: list[str]) -> None:
+    for kind in PROTECTION:
+        opened = []
+        for name in elements[kind]:
+            switched = session.select(session.ask(name, "switchedobj") or session.ask(name, "monitoredobj"))
+            if any(switched.IsOpen(terminal + 1, 0) for terminal in range(switched.NumTerminals)):
+                opened.append(name)
+        if opened:
+            notes.append(f"{named(opened)}: open in the base flow, as written or by acting; check its rating and state")
 
 
 def bases_kv(session: Session) -> dict[str, float]:

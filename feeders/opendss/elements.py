@@ -30,6 +30,7 @@ class Element:
     siemens: np.ndarray
     injected: np.ndarray | None
     rated_amps: list[float]  # of each terminal, for lines and transformers
+    rated_kv: list[float]  # of each winding
     length_km: float
 
 
@@ -59,6 +60,7 @@ def read_elements(session: Session, names: dict[str, list[str]]) -> list[Element
             nodes = (active.NodeRef - 1).reshape(active.NumTerminals, -1)
             siemens = siemens_of(active)
             n_phases, injected, rated_amps, length_km = active.NumPhases, None, [], 0.0
+            rated_kv = []
             if kind in SOURCES:
                 injected = siemens @ volts[nodes.ravel()] - as_complex(active.Currents)
             elif kind == "line":
@@ -67,8 +69,11 @@ def read_elements(session: Session, names: dict[str, list[str]]) -> list[Element
                 length_km = lines.Length * KM_PER_UNIT[lines.Units]
             elif kind in ("transformer", "autotrans"):
                 per_kva = 1.0 if n_phases == 1 else 3**0.5 / n_phases
-                rated_amps = [per_kva * kva / kv for kv, kva in windings(session, name)]
-            elements.append(Element(name, kind, nodes.tolist(), n_phases, siemens, injected, rated_amps, length_km))
+                ratings = windings(session, name)
+                rated_amps, rated_kv = [per_kva * kva / kv for kv, kva in ratings], [kv for kv, _ in ratings]
+            elements.append(
+                Element(name, kind, nodes.tolist(), n_phases, siemens, injected, rated_amps, rated_kv, length_km)
+            )
     return elements
 
 

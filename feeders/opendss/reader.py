@@ -13,19 +13,19 @@ from tdflex.feeders.files.complaints import listed
 from tdflex.feeders.grid.circuit import FIXED, GROUND, Bus, Circuit, Port, Sources, incidence
 from tdflex.feeders.grid.load_laws import Laws
 from tdflex.feeders.grid.network import Network
-from tdflex.feeders.opendss.base_flow import HELD, bases_kv, named, solve_base
+from tdflex.feeders.opendss.base_flow import HELD, bases_kv, named, prepare, solve_base
 from tdflex.feeders.opendss.branches import branches
 from tdflex.feeders.opendss.controls import read_controls
+from tdflex.feeders.opendss.doubts import doubt_bases, doubt_guessed_bases
 from tdflex.feeders.opendss.elements import Element, Load, read_elements, read_loads
 from tdflex.feeders.opendss.engine import OpenDssEngine, Prepared
 from tdflex.feeders.opendss.generators import describe
 from tdflex.feeders.opendss.meters import Meters
 from tdflex.feeders.opendss.ports import make_ports, one_terminal, sites_of, terminals_of
-from tdflex.feeders.opendss.session import Session
+from tdflex.feeders.opendss.repairs import soften_lines, widen_bands
+from tdflex.feeders.opendss.session import Session, quoted
 from tdflex.feeders.opendss.shapes import followers, read_shapes
 from tdflex.feeders.opendss.topology import Topology
-
-PLAUSIBLE_PU = (0.7, 1.3)
 
 
 def read(source: str | Path, label: str, unbalanced: bool) -> Network:
@@ -34,7 +34,9 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
     script = session.read(Path(source))
     notes = script.notes
     try:
-        names, stands_for = solve_base(session, script, notes)
+        names, guessed = prepare(session, script, notes)
+        soften_lines(session, names, notes)
+        stands_for = solve_base(session, names, partial(widen_bands, session, names, notes), notes)
         elements, loads = read_elements(session, names), read_loads(session, names["load"], notes)
     except dss.DSSException as error:
         raise InputError(f"{label}: OpenDSS cannot describe it ({error.args[-1]}); check it in OpenDSS") from error
@@ -80,7 +82,12 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         fixed_drive=fixed_drive,
     )
     _check_loads(ports, across @ base_pu, base_pu @ (drive - admittance @ base_pu).conj(), label)
-    _note_odd_bases(buses, base_pu, notes)
+    doubts = doubt_bases(elements, topology, buses, volts, base_volts)
+    if guessed:
+        doubts += doubt_guessed_bases(
+            [port for port in ports if FIXED < port.owner < n_loads], buses, base_volts, base_pu
+        )
+    notes += doubts
     if names["fault"]:
         notes.append(f"{named(names['fault'])}: enabled, so part of every flow")
     prepared = Prepared(
@@ -114,6 +121,7 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         source_pu=next(iter(sources_pu.values())),
         generators=generators,
         v_limits_pu=limits if script.options_set & {"normvminpu", "normvmaxpu"} else {},
+        doubts=tuple(doubts),
         has_shapes=bool(wanted),
         shapes=cache(partial(read_shapes, prepared.new_session, wanted)),
         settings_digest=script.fingerprint if wanted or controls else "",  # which covers every file that was read
@@ -155,7 +163,8 @@ def _check_loads(ports: tuple[Port, ...], across_pu: np.ndarray, delivered_mva: 
     if not abs(drawn_mva - delivered_mva) <= 1e-5 + 1e-5 * np.abs(s_mva).sum():
         raise InputError(
             f"{label}: its loads draw {delivered_mva:.6g} MVA in OpenDSS but {drawn_mva:.6g} MVA as tdflex reads them, "
-            "so its results could not be trusted; look for a load option that docs/networks.md does not list"
+            "so its results could not be trusted; look for an element with next to no impedance, or a load option that "
+            "docs/networks.md does not list"
         )
 
 
@@ -172,7 +181,7 @@ def _live_loads(session: Session, loads: list[Load], topology: Topology, notes: 
     if dead:
         notes.append(f"{named(dead)}: no supply, so left out")
         # Disabling them would remove nodes, and zero power would leave some with no admittance at all.
-        session.run(*(f"Edit {name} kw=1e-12 kvar=0 model=2" for name in dead))
+        session.run(*(f"Edit {quoted(name)} kw=1e-12 kvar=0 model=2" for name in dead))
     if partly:
         notes.append(f"{named(partly)}: some phases have no supply, so only the others draw power")
     return sorted(live, key=lambda load: load.held)
@@ -207,17 +216,3 @@ def _sources(
         notes.append(f"{named(isources)}: a fixed current, which does not count as substation power")
     stacked = (sparse.csr_array(sparse.vstack(blocks)) for blocks in (voltages, currents))
     return drive, fixed_drive, Sources(next(stacked), next(stacked), np.concatenate(offsets))
-
-
-def _note_odd_bases(buses: dict[str, Bus], v_pu: np.ndarray, notes: list[str]) -> None:
-    v_pu, odd = np.append(v_pu, 0), []
-    for bus in buses.values():
-        for leg in bus.phases if bus.grounded else bus.line_to_line:
-            start, end = bus.pair(leg)
-            if not PLAUSIBLE_PU[0] < abs(v_pu[start] - v_pu[end]) / (1 if bus.grounded else 3**0.5) < PLAUSIBLE_PU[1]:
-                odd.append(bus.name)
-    if odd:
-        notes.append(
-            f"bus {listed(dict.fromkeys(odd))}: outside {PLAUSIBLE_PU[0]} to {PLAUSIBLE_PU[1]} p.u. in the base flow; "
-            "check that Set VoltageBases lists the line-to-line voltage of every level"
-        )

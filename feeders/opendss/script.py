@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -26,24 +27,30 @@ KEPT = DEFINING | _words(
 )
 REFUSED = _words("makeposseq distribute estimate capacity obfuscate newactor clone")
 SOLVING = _words("solve solveall")
-TIME_OPTIONS = _words("mode hour sec time number stepsize h frequency harmonics random loadshapeclass")
+TIME_OPTIONS = _words("mode hour sec time number stepsize h harmonics random loadshapeclass")
 OUTPUT_OPTIONS = _words(
     "editor tracecontrol demandinterval diverbose log recorder overloadreport voltexceptionreport showexport querylog "
     "registryupdate dssvisualizationtool showreports casename activeactor cpu parallel concatenatereports"
 )
+PROTECTION = ("relay", "recloser", "fuse", "swtcontrol")
 ROOM_TO_CONVERGE = "Set maxiterations=500 maxcontroliter=500"
 
 _VALUE = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+"""
 _TOKEN = re.compile(rf"(?P<comment>!|//)|(?P<first>{_VALUE})(?:\s*(?P<equals>=)\s*(?P<second>{_VALUE})?)?")
+_EMPTY_PARAMETER = re.compile(r"[,=]\s*,")
 _NEEDS_A_LOOK = re.compile(r"file|csv|sng|dbl|deb|act|user|shaft|dyna|mem")
 
 
 class Command(NamedTuple):
-    """`place` is its file and line. If it `loads_table`, OpenDSS itself reads a curve from a file when it runs."""
+    """`place` is its file and line. If it `loads_table`, OpenDSS itself reads a curve from a file when it runs.
+
+    With `only_at_hz` it is skipped unless the source has that frequency.
+    """
 
     text: str
     place: str
     loads_table: bool = False
+    only_at_hz: float = 0.0
 
 
 class Token(NamedTuple):
@@ -62,6 +69,9 @@ class Script:
     options: Sequence[str]
     kept: list[Command] = field(default_factory=list)
     options_set: set[str] = field(default_factory=set)
+    frequencies_hz: list[float] = field(default_factory=list)
+    _control_mode: str = "static"
+    _cut_short: list[str] = field(default_factory=list)
     _time_settings: list[str] = field(default_factory=list)
     _variables: dict[str, str] = field(default_factory=dict)
     _contents: list[bytes] = field(default_factory=list)
@@ -73,10 +83,21 @@ class Script:
 
     @property
     def notes(self) -> list[str]:
-        if not self._time_settings:
-            return []
-        settings = listed(dict.fromkeys(self._time_settings))
-        return [f"{settings}: ignored, so the base flow is one snapshot at the stated loads, without load shapes"]
+        notes = []
+        if settings := listed(dict.fromkeys(self._time_settings)) if self._time_settings else "":
+            notes.append(f"{settings}: ignored, so the base flow is one snapshot at the stated loads")
+        if not self._control_mode.startswith(("o", "s")):
+            waiting = ", but fuses, relays, reclosers and switch controls, which wait for time to pass, do not act"
+            notes.append(
+                f"controlmode={self._control_mode}: taps and capacitors settle in each flow, as in static mode"
+                + waiting * self._control_mode.startswith(("t", "m"))
+            )
+        if self._cut_short:
+            notes.append(
+                f"{listed(self._cut_short, 3)}: OpenDSS ignores what follows an empty parameter, and so does tdflex; "
+                "remove the extra comma if the rest should count"
+            )
+        return notes
 
     def include(self, path: Path, callers: tuple[Path, ...] = ()) -> None:
         callers = (*callers, path.resolve())
@@ -91,6 +112,9 @@ class Script:
 
     def _take(self, line: str, place: str, callers: tuple[Path, ...]) -> None:
         lower = line.lower()
+        if _EMPTY_PARAMETER.search(line) and (cut := _up_to_empty_parameter(line)) != line:
+            self._cut_short.append(place)
+            line = cut
         if lower.startswith(("new ", "~ ")) and not _NEEDS_A_LOOK.search(lower):  # nearly every line of a large feeder
             self.kept.append(Command(line, place))
             return
@@ -112,6 +136,7 @@ class Script:
         elif verb == "set" or verb in SOLVING:
             self._set(rest, place)
             if verb in SOLVING:  # it moves taps, which later lines may rely on
+                self._hold_protection(place)
                 self.kept += [Command(ROOM_TO_CONVERGE, place), Command("Solve", place)]
         elif verb in KEPT or verb == "clearall":
             if verb == "var":
@@ -122,6 +147,14 @@ class Script:
         elif verb not in self.commands:
             hint = suggestion(verb, self.commands) or "correct or remove the line"
             raise InputError(f"{place}: OpenDSS has no command {head.value[:40]}; {hint}")
+
+    def finish(self) -> None:
+        self._hold_protection(str(self._folder))
+
+    def _hold_protection(self, place: str) -> None:
+        """Static mode would blow at once a fuse that, in the feeder's own mode, waits for a time that never comes."""
+        if self._control_mode.startswith(("t", "m")):
+            self.kept += [Command(f"Disable {kind}.*", place) for kind in PROTECTION]
 
     def _set(self, tokens: list[Token], place: str) -> None:
         kept = []
@@ -134,8 +167,14 @@ class Script:
             elif option in TIME_OPTIONS:
                 if not (option == "mode" and token.value.lower().startswith("s")):
                     self._time_settings.append(f"{option}={token.value}")
-            elif option == "controlmode" and not token.value.lower().startswith("o"):
-                kept.append("controlmode=static")  # the other modes wait for time to pass
+            elif option == "frequency":  # either that of a source which differs from the default, or a harmonic's
+                with suppress(ValueError):
+                    self.frequencies_hz.append(hz := float(self._variables.get(token.value.lower(), token.value)))
+                    self.kept += [Command(f"Set frequency={hz!r}", place, only_at_hz=hz)] if hz else []
+            elif option == "controlmode":
+                self._control_mode = _expand(token.value.lower(), ("off", "static", "event", "time", "multirate"))
+                # The other modes wait for time to pass.
+                kept.append(token.text if self._control_mode.startswith("o") else "controlmode=static")
             elif option not in OUTPUT_OPTIONS:
                 self.options_set.add(option)
                 kept.append(self._inlined(token, place))
@@ -228,6 +267,18 @@ def _tokens(line: str) -> list[Token]:
             value = value[1:].removesuffix({"(": ")", "[": "]", "{": "}"}.get(value[0], value[0]))
         tokens.append(Token(name, value, match[0]))
     return tokens
+
+
+def _up_to_empty_parameter(line: str) -> str:
+    """OpenDSS reads no further than two commas with nothing between them, or a name with no value."""
+    end, is_empty = 0, False
+    for match in _TOKEN.finditer(line):
+        if match["comment"]:
+            break
+        if end and line.count(",", end, match.start()) + is_empty > 1:
+            return line[:end]
+        end, is_empty = match.end(), bool(match["equals"] and not match["second"])
+    return line
 
 
 def _expand(word: str, names: Sequence[str]) -> str:

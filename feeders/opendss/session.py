@@ -46,6 +46,7 @@ class Session:
             options=[executive.Option(k + 1).lower() for k in range(executive.NumOptions)],
         )
         script.include(path)
+        script.finish()
         self.run_all(script.kept)
         if not self.dss.NumCircuits:
             raise InputError(f"{path}: defines no circuit; name the master file, which has the line New Circuit")
@@ -85,6 +86,10 @@ class Session:
         return np.append(as_complex(self.circuit.YNodeVarray), 0)
 
     def _run(self, command: Command) -> None:
+        if command.only_at_hz and not (
+            self.dss.NumCircuits and self.numbers("vsource.source", "frequency") == [command.only_at_hz]
+        ):
+            return
         try:
             self.dss.Text.Command = command.text
         except dss.DSSException as error:
