@@ -1,6 +1,8 @@
 """An operator who dispatches a transmission case's generators together with the feeders."""
 
+import logging
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -9,12 +11,20 @@ from flexcore.offers.cones import ConicSet
 from flexcore.offers.regions import Box
 from tdflex.agents.messages.schema import Prices, SystemPeriod
 from tdflex.agents.operator.agent import Operator, fixed, held
-from tdflex.agents.operator.opf import BINDING, Clearing, Opf
+from tdflex.agents.operator.opf import BINDING, Clearing, Opf, Supply
+from tdflex.feeders.transmission.ac_flow import AcFlow, AcResult
 from tdflex.feeders.transmission.case import Case
+
+log = logging.getLogger("tdflex")
+
+RETURNED = 1e-4  # of a store's capacity: how near to its starting energy counts as back
 
 
 class GridOperator(Operator):
-    """`levels` multiplies the case's loads in each period, and `buses` gives each feeder's bus number."""
+    """`levels` multiplies the case's loads in each period, as a whole or by area. `buses` are the feeders'.
+
+    `available_mw` has a column for each generator that follows a series. After `steps`, stores are as they began.
+    """
 
     def __init__(
         self,
@@ -25,10 +35,15 @@ class GridOperator(Operator):
         ramp_per_period: float | None,
         hours: float = 1.0,
         reserve_price: float | None = None,
+        available_mw: np.ndarray | None = None,
+        steps: int | None = None,
     ) -> None:
         super().__init__({name: case.bus_index[bus] for name, bus in buses.items()}, horizon, hours, reserve_price)
         self.case, self._levels = case, levels
-        self._opf = Opf(case, ramp_per_period)
+        self._opf = Opf(case, ramp_per_period, hours)
+        self._available_mw, self._steps = available_mw, len(levels) if steps is None else steps
+        self._stored_mwh = np.array([store.start_mwh for store in case.stores])
+        self._committed_mw: dict[int, np.ndarray] = {}
         self._last_gen_mw: np.ndarray | None = None
 
     def indicative_prices(self, step: int) -> dict[str, Prices]:
@@ -50,8 +65,11 @@ class GridOperator(Operator):
         """The optimal power flow for a window, with nothing committed yet."""
         T = max((len(each.g) for each in sets.values()), default=min(self._horizon, len(self._levels) - step))
         feeders = [(self.position[name], each) for name, each in sets.items()]
+        periods = held(np.arange(len(self._levels)), step, T)
+        available_mw = None if self._available_mw is None else self._available_mw[periods]
+        supply = Supply(available_mw, self._stored_mwh, max(self._steps - 1 - step, -1))
         try:
-            return self._opf.clear(held(self._levels, step, T), feeders, self._last_gen_mw)
+            return self._opf.clear(self._levels[periods], feeders, self._last_gen_mw, supply)
         except TdflexError as error:
             raise type(error)(f"step {step}: {error}") from None
 
@@ -59,10 +77,13 @@ class GridOperator(Operator):
         """Carry out the first periods, from whose last the next window must ramp."""
         case, loading = self.case, np.abs(clearing.flow_mw) / self.case.limit_mw
         self._last_gen_mw = clearing.gen_mw[periods - 1].copy()
+        self._committed_mw = dict(enumerate(clearing.gen_mw[:periods], step))
+        self._draw_on_stores(clearing.gen_mw[:periods], step + periods == self._steps)
+        load_mw = case.demand_mw(self._levels[step : step + periods])
         return [
             SystemPeriod(
                 cost_per_hour=clearing.cost_per_hour[t],
-                load_mw=self._levels[step + t] * case.load_mw.sum() + case.fixed_mw.sum(),
+                load_mw=load_mw[t],
                 price_min_per_mwh=clearing.price_per_mwh[t].min(),
                 price_max_per_mwh=clearing.price_per_mwh[t].max(),
                 loading_max_percent=100 * loading[t].max(initial=0),
@@ -71,9 +92,37 @@ class GridOperator(Operator):
             for t in range(periods)
         ]
 
+    def _draw_on_stores(self, gen_mw: np.ndarray, run_ends: bool) -> None:
+        stored_mwh = []
+        for store, before_mwh in zip(self.case.stores, self._stored_mwh, strict=True):
+            now_mwh = np.clip(before_mwh - self.hours * gen_mw[:, store.gen].sum(), store.min_mwh, store.max_mwh)
+            stored_mwh.append(now_mwh)
+            if run_ends and abs(now_mwh - store.start_mwh) > RETURNED * store.max_mwh:
+                log.warning(
+                    "transmission: %s began with %.4g MWh and ends with %.4g, as the system could not do without the "
+                    "difference, whose worth is not in the cost",
+                    *(self.case.gen_names[store.gen], store.start_mwh, now_mwh),
+                )
+        self._stored_mwh = np.array(stored_mwh)
+
+    def ac_flow(self, step: int, drawn_mva: Mapping[str, complex]) -> AcResult:
+        """The AC flow of a step of the last commit, with each feeder drawing P + jQ at its bus."""
+        if step not in self._committed_mw:
+            raise ValueError(f"step {step} is not among those that were committed last")
+        injected_mva = self._ac.injections_mva(self._levels[[step]], self._committed_mw[step][None])[:, 0]
+        for name, bus in self.position.items():
+            injected_mva[bus] -= drawn_mva[name]
+        return self._ac.result(self._ac.solve(injected_mva), dict(self.position))
+
+    @cached_property
+    def _ac(self) -> AcFlow:
+        return AcFlow(self.case)
+
     def memory(self) -> dict[str, np.ndarray]:
-        return super().memory() | ({} if self._last_gen_mw is None else {"last_gen_mw": self._last_gen_mw})
+        own = {"last_gen_mw": self._last_gen_mw, "stored_mwh": self._stored_mwh if self.case.stores else None}
+        return super().memory() | {name: values for name, values in own.items() if values is not None}
 
     def recall(self, saved: dict[str, np.ndarray]) -> None:
         super().recall(saved)
         self._last_gen_mw = saved.get("last_gen_mw")
+        self._stored_mwh = saved.get("stored_mwh", np.array([store.start_mwh for store in self.case.stores]))

@@ -1,13 +1,16 @@
 """The keys under `transmission`."""
 
-from typing import Annotated, Self
+import os
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
+    field_validator,
     model_validator,
 )
 
 from tdflex.federation.scenario.key_types import (
+    AnyCase,
     Number,
     OrNone,
     Section,
@@ -24,6 +27,14 @@ class Transmission(Section):
     ramp_per_hour: Annotated[Annotated[Number, Field(gt=0)] | None, OrNone] = None
     prices: Annotated[str | SeriesKeys | None, *or_mapping(SeriesKeys, Annotated[Text | None, OrNone])] = None
     reserve_price: Annotated[Annotated[Number, Field(ge=0)] | None, OrNone] = None
+    available: tuple[Text, ...] = ()
+    minimum_output: Annotated[Literal["keep", "relax"], AnyCase] = "keep"
+    power_flow: Annotated[Literal["dc", "ac"], AnyCase] = "dc"
+
+    @field_validator("available", mode="before")
+    @classmethod
+    def _may_be_one_file(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str | os.PathLike) else value
 
     @model_validator(mode="after")
     def _has_a_system(self) -> Self:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,12 @@ from scipy.sparse.csgraph import connected_components
 
 from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import listed, refuse
+from tdflex.feeders.transmission.ac_grid import AcGrid
+from tdflex.feeders.transmission.equipment import DcLine, Store
 
 # MATPOWER's columns, counted from 0.
-BUS_TYPE, PD, GS = 1, 2, 4
-GEN_BUS, GEN_STATUS, PMAX, PMIN = 0, 7, 8, 9
+BUS_TYPE, PD, QD, GS, BS = 1, 2, 3, 4, 5
+GEN_BUS, QG, VG, GEN_STATUS, PMAX, PMIN = 0, 2, 5, 7, 8, 9
 F_BUS, T_BUS, BR_X, RATE_A, TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = 0, 1, 3, 5, 8, 9, 10, 11, 12
 REFERENCE, ISOLATED = 3, 4
 UNLIMITED_MW = 1e9  # what pandapower writes for no limit
@@ -26,6 +28,7 @@ class Case:
 
     A generator's hourly cost is its row of `cost`, [c2, c1, c0], plus the greatest slope * p + intercept among its
     rows of `cost_segments`, [generator, slope, intercept]. A profile scales `load_mw` and leaves `fixed_mw` alone.
+    `area` is each bus's position in `area_names`. `following` maps the name of a series to its generator.
     """
 
     bus_index: dict[int, int]
@@ -45,13 +48,67 @@ class Case:
     cost: np.ndarray
     cost_segments: np.ndarray
     notes: tuple[str, ...]
+    area: np.ndarray
+    area_names: tuple[str, ...]
+    ac: AcGrid
+    dc_lines: tuple[DcLine, ...]
+    stores: tuple[Store, ...]
+    following: dict[str, int]
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the content, whatever the file's name, comments or layout."""
-        content = [getattr(self, field.name) for field in fields(self) if field.name != "notes"]
+        """A hash of the grid and its costs, whatever the file's name, comments or layout.
+
+        Stored runs hold it, so the fields from `notes` on count elsewhere, and only where they are used.
+        """
+        names = [each.name for each in fields(self)]
+        content = [getattr(self, name) for name in names[: names.index("notes")]] + list(self.dc_lines)
         plain = [part.tolist() if isinstance(part, np.ndarray) else part for part in content]
         return hashlib.sha256(repr(plain).encode()).hexdigest()
+
+    @property
+    def terminals(self) -> list[int]:
+        """The generators that stand for the ends of DC lines."""
+        return [end for line in self.dc_lines for end in (line.sender, line.receiver)]
+
+    def by_bus(self, levels: np.ndarray) -> np.ndarray:
+        """Each bus's multiplier in each period, from one for the system (T,) or one for each area (T, areas)."""
+        return levels[:, None] if levels.ndim == 1 else levels[:, self.area]
+
+    def demand_mw(self, levels: np.ndarray, buses: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The load of these buses together in each period, with shunts and fixed injections."""
+        load_mw, fixed_mw = self.load_mw[buses], self.fixed_mw[buses].sum()
+        if levels.ndim == 1:
+            return levels * load_mw.sum() + fixed_mw
+        return levels @ np.bincount(self.area[buses], load_mw, len(self.area_names)) + fixed_mw
+
+    def output_range_mw(self, available_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each generator's least and most in each period, given a column for each of `following`."""
+        most_mw = np.tile(self.gen_max_mw, (len(available_mw), 1))
+        most_mw[:, list(self.following.values())] = available_mw
+        return np.minimum(self.gen_min_mw, most_mw), most_mw
+
+    def islands(self, through_dc_lines: bool = False) -> np.ndarray:
+        """A number for each bus, which those that are connected share."""
+        ends = np.column_stack([self.from_bus, self.to_bus])
+        links = self.gen_bus[self.terminals if through_dc_lines else []].reshape(-1, 2)
+        return _connected(np.vstack([ends, links]), len(self.load_mw))
+
+    def bus_numbers(self, positions: np.ndarray) -> list[int]:
+        """What the case calls these buses, leaving out those that stand for the inside of an element."""
+        numbers = {at: number for number, at in reversed(self.bus_index.items())}
+        return [numbers[at] for at in positions.tolist() if at in numbers]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a scenario changes in a case: the names that have a series, and whether generators may run from zero."""
+
+    series: Sequence[str] = ()
+    from_zero: bool = False
+
+
+AS_WRITTEN = Choices()
 
 
 @dataclass(frozen=True)
@@ -64,7 +121,10 @@ class Cost:
 
 @dataclass(frozen=True)
 class Matrices:
-    """MATPOWER's matrices, with rows of `bus` in place of bus numbers. `load_mw` is the part of PD that is load."""
+    """MATPOWER's matrices, with rows of `bus` in place of bus numbers. `load_mw` is the part of PD that is load.
+
+    `from_zero` are the generators whose minimum output is lifted.
+    """
 
     base_mva: float
     bus: np.ndarray
@@ -75,6 +135,12 @@ class Matrices:
     gen_names: Sequence[str]
     branch_names: Sequence[str]
     costs: Sequence[Cost]
+    areas: Sequence[str]
+    ac: AcGrid
+    dc_lines: Sequence[DcLine] = ()
+    stores: Sequence[Store] = ()
+    following: Mapping[str, int] = field(default_factory=dict)
+    from_zero: Sequence[int] = ()
 
 
 def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
@@ -83,8 +149,11 @@ def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
     alive = given.bus[:, BUS_TYPE] != ISOLATED
     ends, at = given.branch[:, [F_BUS, T_BUS]].astype(int), given.gen[:, GEN_BUS].astype(int)
     closed = (given.branch[:, BR_STATUS] > 0) & alive[ends].all(axis=1)
-    running = np.flatnonzero((given.gen[:, GEN_STATUS] > 0) & alive[at])
-    if not len(running):
+    on = (given.gen[:, GEN_STATUS] > 0) & alive[at]
+    for line in given.dc_lines:
+        on[[line.sender, line.receiver]] = on[line.sender] and on[line.receiver]
+    running, dc_lines = np.flatnonzero(on), [line for line in given.dc_lines if on[line.sender]]
+    if len(running) == 2 * len(dc_lines):
         raise InputError(f"{source}: no generator is in service; add one, with its cost")
     if lost_mw := given.bus[~alive, PD].sum():
         notes.append(f"{lost_mw:g} MW of load on isolated buses is left out")
@@ -103,11 +172,24 @@ def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
         problems.append(f"{gen_names[i]} has limits of {gen[i, PMIN]:g} to {gen[i, PMAX]:g} MW; put the lower first")
     if unknown := np.flatnonzero(alive & ~np.isfinite(given.bus[:, PD] + given.bus[:, GS])).tolist():
         problems.append(f"the load or shunt at bus {_numbers(given, unknown)} is not a finite number; correct it")
-    cost, segments = _costs([given.costs[i] for i in running.tolist()], gen_names, problems)
+    for line in dc_lines:
+        if not (0 <= line.loss_mw < np.inf and 0 <= line.loss_share < 1):
+            problems.append(f"{given.gen_names[line.sender]} needs losses of 0 or more, and below 100%; correct them")
+    lifted = np.isin(running, given.from_zero) & (gen[:, PMIN] > 0)
+    gen[lifted, PMIN] = 0
+    costs = [
+        _from_zero(given.costs[i]) if low else given.costs[i] for i, low in zip(running.tolist(), lifted, strict=True)
+    ]
+    cost, segments = _costs(costs, gen_names, problems)
     refuse([f"{source}: {problem}" for problem in problems])
 
     susceptance_mw = given.base_mva / reactance_pu
     limit_mw = _limits_mw(branch, susceptance_mw, branch_names, notes)
+    if lifted.any():
+        idle = sum(cost[i, 2] + max(segments[segments[:, 0] == i, 2], default=0) for i in np.flatnonzero(lifted))
+        notes.append(f"{lifted.sum()} generators may run from zero; at zero they still cost {idle:,.2f} an hour in all")
+    area_names, area = np.unique(np.array(given.areas)[alive], return_inverse=True)
+    place = (np.cumsum(on) - 1).tolist()
     return Case(
         bus_index={number: int(position[row]) for number, row in given.bus_index.items() if alive[row]},
         load_mw=given.load_mw[alive],
@@ -126,7 +208,28 @@ def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
         cost=cost,
         cost_segments=segments,
         notes=tuple(f"{source}: {note}" for note in notes),
+        area=area,
+        area_names=tuple(area_names.tolist()),
+        ac=given.ac.part(alive, kept, running),
+        dc_lines=tuple(replace(each, sender=place[each.sender], receiver=place[each.receiver]) for each in dc_lines),
+        stores=tuple(replace(each, gen=place[each.gen]) for each in given.stores if on[each.gen]),
+        following={name: place[row] for name, row in given.following.items() if on[row]},
     )
+
+
+def _from_zero(cost: Cost) -> Cost:
+    """Below its first point a cost follows its first line, unless that would pay a generator for standing still."""
+    if len(cost.points) < 2:
+        return cost
+    (first_mw, first), (second_mw, second) = cost.points[:2]
+    if first_mw > 0 and 0 <= first * second_mw < second * first_mw:
+        return Cost(points=[(0, 0), *cost.points])
+    return cost
+
+
+def _connected(ends: np.ndarray, buses: int) -> np.ndarray:
+    graph = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(buses, buses))
+    return connected_components(graph, directed=False)[1]
 
 
 def _numbers(given: Matrices, rows: Sequence[int]) -> str:
@@ -138,8 +241,7 @@ def _islands(
     given: Matrices, alive: np.ndarray, ends: np.ndarray, gen_rows: np.ndarray, problems: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which buses a generator can reach, and a reference bus for each island of them."""
-    graph = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(alive), len(alive)))
-    island = connected_components(graph, directed=False)[1]
+    island = _connected(ends, len(alive))
     supplied = np.isin(island, island[gen_rows])
     if stranded := np.flatnonzero(alive & ~supplied & (given.bus[:, PD] != 0)).tolist():
         problems.append(f"no generator reaches the load at bus {_numbers(given, stranded)}; connect it, or remove it")

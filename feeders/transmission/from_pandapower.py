@@ -10,21 +10,21 @@ from pandapower.pd2ppc import _pd2ppc
 from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import listed, refuse
 from tdflex.feeders.pandapower.opening import quiet
-from tdflex.feeders.transmission.case import ANGMIN, RATE_A, Case, Cost, Matrices, build_case
+from tdflex.feeders.transmission import pandapower_parts as parts
+from tdflex.feeders.transmission.case import ANGMIN, AS_WRITTEN, RATE_A, Case, Choices, Cost, Matrices, build_case
 
-_DC_REMEDY = "DC lines are not supported; replace each with a load and a static generator"
+_DC_REMEDY = "DC grids and their converters are not supported; replace each link with a dcline"
 _UNSUPPORTED = {
-    **dict.fromkeys(("dcline", "line_dc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc"), _DC_REMEDY),
+    **dict.fromkeys(("line_dc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc"), _DC_REMEDY),
     "tcsc": "series compensators are not supported; replace each with an impedance",
     "asymmetric_load": "the dispatch would leave them out; replace each with a load",
     "asymmetric_sgen": "the dispatch would leave them out; replace each with a static generator",
 }
-_CONSUMERS = ("load", "storage")
+_NO_SOURCES = ("xward", "dcline", parts.FAR_END)
+_CONSUMERS = ("load", "storage", "dcline")
 
-Element = tuple[str, int]
 
-
-def case_from_pandapower(net: Any, source: str) -> Case:
+def case_from_pandapower(net: Any, source: str, choices: Choices = AS_WRITTEN) -> Case:
     net, notes = copy.deepcopy(net), list[str]()
     refuse(
         [
@@ -36,6 +36,7 @@ def case_from_pandapower(net: Any, source: str) -> Case:
     # pandapower's own cost matrix is not used: it cannot mix the two forms of cost, and it gives the cost of a
     # generator that is out of service to another one.
     polynomial, piecewise = net.poly_cost, net.pwl_cost[net.pwl_cost.power_type == "p"]
+    followers, dcline = parts.follow_series(net, choices.series, source, notes), net.dcline
     net.poly_cost, net.pwl_cost, net.dcline = polynomial[:0], piecewise[:0], net.dcline[:0]
     _fill_loading_limits(net, notes)
     ppc = _convert(net, source)
@@ -49,19 +50,29 @@ def case_from_pandapower(net: Any, source: str) -> Case:
         for table in [group.removesuffix("_controllable")]
         for index in net[table].index[net._is_elements[group]]
     ]
+    adjustable = [row for row, element in enumerate(generators) if parts.is_adjustable(net, element)]
+    terminals, dc_lines = parts.dc_lines(dcline, row_of, ppc["gen"].shape[1], generators, source, notes)
+    gen = np.vstack([ppc["gen"], terminals])
+    stores = parts.stores(net, generators, gen, notes)
     costs = _costs(generators, polynomial, piecewise, source, notes)
     branch = ppc["branch"].real[:, :ANGMIN].copy()  # pandapower has no angle limits
     branch[np.isnan(branch[:, RATE_A]), RATE_A] = 0
     matrices = Matrices(
         base_mva=float(ppc["baseMVA"]),
         bus=bus,
-        gen=ppc["gen"],
+        gen=gen,
         branch=branch,
         load_mw=load_mw.astype(float),
         bus_index={int(index): int(row_of[index]) for index in net.bus.index},
         gen_names=[f"{table} {index}" for table, index in generators],
         branch_names=_branch_names(net),
         costs=costs,
+        areas=parts.areas(net, len(bus)),
+        ac=parts.ac_grid(net, ppc, generators, gen, branch[:, RATE_A]),
+        dc_lines=dc_lines,
+        stores=stores,
+        following={name: generators.index(each) for name, each in followers.items() if each in generators},
+        from_zero=adjustable if choices.from_zero else (),
     )
     return build_case(source, matrices, notes)
 
@@ -96,8 +107,10 @@ def _branch_names(net: Any) -> list[str]:
     return names
 
 
-def _costs(generators: list[Element], polynomial: Any, piecewise: Any, source: str, notes: list[str]) -> list[Cost]:
-    found: dict[Element, Cost] = {}
+def _costs(
+    generators: list[parts.Element], polynomial: Any, piecewise: Any, source: str, notes: list[str]
+) -> list[Cost]:
+    found: dict[parts.Element, Cost] = {}
     dispatched, problems = set(generators), []
     for row in (*polynomial.itertuples(), *piecewise.itertuples()):
         element = row.et, int(row.element)
@@ -119,7 +132,9 @@ def _costs(generators: list[Element], polynomial: Any, piecewise: Any, source: s
                     f"as in rundcopp, the squared and constant cost terms of {name} count with the sign reversed"
                 )
     refuse(problems)
-    if free := [f"{table} {index}" for table, index in generators if (table, index) not in found and table != "xward"]:
+    if free := [
+        f"{table} {index}" for table, index in generators if (table, index) not in found and table not in _NO_SOURCES
+    ]:
         notes.append(f"no cost is given for {listed(free)}, so that power is free")
     return [found.get(element, Cost()) for element in generators]
 

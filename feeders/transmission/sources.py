@@ -3,15 +3,15 @@
 from pathlib import Path
 
 from flexcore.errors import InputError
-from tdflex.feeders.transmission.case import Case
+from tdflex.feeders.transmission.case import AS_WRITTEN, Case, Choices
 from tdflex.feeders.transmission.from_matpower import read_matpower
 
 
-def read_case(source: str) -> Case:
+def read_case(source: str, choices: Choices = AS_WRITTEN) -> Case:
     """`source` is pandapower:NAME, a pandapower .json or .xlsx file, or a MATPOWER .m file."""
     suffix = Path(source).suffix.lower()
     if suffix == ".m":
-        return read_matpower(source)
+        return read_matpower(source, choices)
     if not source.lower().startswith("pandapower:") and suffix not in (".json", ".xlsx"):
         raise InputError(
             f"{source}: not a transmission case; name a MATPOWER .m file, a pandapower .json or .xlsx file, "
@@ -21,4 +21,4 @@ def read_case(source: str) -> Case:
     from tdflex.feeders.pandapower.opening import read_pandapower
     from tdflex.feeders.transmission.from_pandapower import case_from_pandapower
 
-    return case_from_pandapower(read_pandapower(source), source)
+    return case_from_pandapower(read_pandapower(source), source, choices)

@@ -178,7 +178,7 @@ def test_loading_a_scenario_imports_nothing_heavy():
 
 
 def test_the_manual_names_every_key():
-    pages = (Path(__file__).parents[3] / "docs" / f"{page}.md" for page in ("scenarios", "series"))
+    pages = (Path(__file__).parents[3] / "docs" / f"{page}.md" for page in ("scenarios", "series", "transmission"))
     manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     models = [model for model in (*vars(schema).values(), FleetCounts) if hasattr(model, "model_fields")]
     keys = {key for model in (*models, *KINDS.values()) for key in model.model_fields}

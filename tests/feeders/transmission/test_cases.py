@@ -112,7 +112,7 @@ REFUSED = {
     "gen 1 .* cubic": CASE.replace("3 0.01", "4 0.01"),
     "quadratic cost of gen 1 .* not convex": CASE.replace("0.01", "-0.01"),
     "piecewise-linear cost of gen 2 .* not convex": CASE.replace("2800", "500"),
-    "DC lines": CASE + "mpc.dcline = [10 20 1 10 9];",
+    "mpc.dcline has a row of 5": CASE + "mpc.dcline = [10 20 1 10 9];",
     "branch 1 .* reactance": CASE.replace("0 0.1 0", "0 0 0"),
     "branch 3 .* no such bus": CASE.replace("20 30", "20 31"),
     "number of its own": CASE.replace("30 4", "20 4"),
@@ -229,7 +229,7 @@ def test_a_rating_without_a_loading_limit_counts_in_full(net):
     ("edit", "message"),
     [
         (lambda net: net.poly_cost.drop(0, inplace=True), "no generator costs"),
-        (lambda net: pp.create_dcline(net, 3, 8, 10, 1, 0, 1, 1), "dcline 0: DC lines"),
+        (lambda net: pp.create_dcline(net, 3, 8, 10, -1, 0, 1, 1), "dcline 0 needs"),
         (lambda net: pp.create_pwl_cost(net, 0, "gen", [[0, 20, 50], [20, 200, 30]]), "gen 0 is not convex"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "add an ext_grid"),
     ],
