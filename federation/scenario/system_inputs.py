@@ -121,11 +121,11 @@ def _against_ac(scenario: Scenario) -> list[str]:
     return [f"transmission.power_flow: ac: {reason}" for reason, applies in reasons.items() if applies]
 
 
-def _read_load(scenario: Scenario, case: Case | None) -> tuple[np.ndarray, list[str], dict[str, dict[str, Any]]]:
+def _read_load(scenario: Scenario, case: Case | None) -> tuple[np.ndarray, list[str], dict[str, dict[str, Any]]] | None:
     """The levels, notes, and what was read."""
     profile, problems = scenario.transmission.load_profile, Problems()
-    if case and is_by_area(case, profile):
-        return *area_levels(case, profile, *calendar(scenario)), {}
+    if is_by_area(case, profile):
+        return (*area_levels(case, profile, *calendar(scenario)), {}) if case else None
     load = system_series(profile, *calendar(scenario))
     problems.check_lag("", load, scenario.time.horizon)
     problems.refuse()

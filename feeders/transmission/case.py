@@ -1,7 +1,7 @@
 """A transmission case as a DC optimal power flow needs it, built from matrices in MATPOWER's layout."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
@@ -177,15 +177,14 @@ def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
             problems.append(f"{given.gen_names[line.sender]} needs losses of 0 or more, and below 100%; correct them")
     lifted = np.isin(running, given.from_zero) & (gen[:, PMIN] > 0)
     gen[lifted, PMIN] = 0
-    costs = [
-        _from_zero(given.costs[i]) if low else given.costs[i] for i, low in zip(running.tolist(), lifted, strict=True)
-    ]
+    costs = [given.costs[i] for i in running.tolist()]
     cost, segments = _costs(costs, gen_names, problems)
     refuse([f"{source}: {problem}" for problem in problems])
 
     susceptance_mw = given.base_mva / reactance_pu
     limit_mw = _limits_mw(branch, susceptance_mw, branch_names, notes)
     if lifted.any():
+        segments = np.vstack([segments, *_lines_to_zero(costs, np.flatnonzero(lifted).tolist())])
         idle = sum(cost[i, 2] + max(segments[segments[:, 0] == i, 2], default=0) for i in np.flatnonzero(lifted))
         notes.append(f"{lifted.sum()} generators may run from zero; at zero they still cost {idle:,.2f} an hour in all")
     area_names, area = np.unique(np.array(given.areas)[alive], return_inverse=True)
@@ -217,14 +216,12 @@ def build_case(source: str, given: Matrices, notes: Sequence[str] = ()) -> Case:
     )
 
 
-def _from_zero(cost: Cost) -> Cost:
+def _lines_to_zero(costs: Sequence[Cost], lifted: Sequence[int]) -> Iterator[tuple[float, float, float]]:
     """Below its first point a cost follows its first line, unless that would pay a generator for standing still."""
-    if len(cost.points) < 2:
-        return cost
-    (first_mw, first), (second_mw, second) = cost.points[:2]
-    if first_mw > 0 and 0 <= first * second_mw < second * first_mw:
-        return Cost(points=[(0, 0), *cost.points])
-    return cost
+    for i in (i for i in lifted if costs[i].points):
+        (first_mw, first), (second_mw, second) = costs[i].points[:2]
+        if first_mw > 0 and 0 <= first * second_mw < second * first_mw:
+            yield i, first / first_mw, 0
 
 
 def _connected(ends: np.ndarray, buses: int) -> np.ndarray:

@@ -58,7 +58,7 @@ def _area(header: str) -> str:
     return re.sub(r"^(area|zone|region) ?(?=.)|(?<=\d)\.0$", "", spelling(header))
 
 
-def is_by_area(case: Case, profile: str | SeriesKeys) -> bool:
+def is_by_area(case: Case | None, profile: str | SeriesKeys) -> bool:
     """Whether this is a table with a column for one of the case's areas, of which no single column is chosen."""
     if profile in ("flat", "builtin") or (isinstance(profile, SeriesKeys) and profile.column):
         return False
@@ -69,6 +69,8 @@ def is_by_area(case: Case, profile: str | SeriesKeys) -> bool:
         return False
     if isinstance(profile, SeriesKeys) and len(headers) == 1:
         return False
+    if case is None:  # it could not be read, and MATPOWER's areas are numbers
+        return any(map(str.isdigit, headers))
     return bool(headers & {_area(name) for name in case.area_names if name})
 
 
