@@ -16,6 +16,7 @@ from tdflex.agents.aggregator.window import Window
 LEAST_KEPT = 0.9  # of each semi-axis; losses that would need more in reserve show as tracking error instead
 AIMING_ROUNDS, AIMED = 6, 2e-5  # each round gains a digit or so; this share of the offer's size is far below any meter
 RESERVE_GIVE = 5e-4  # share of the peak load by which aiming may raise a mix's reserve: a tenth of the tracking allowed
+AIMED_WITH_BANDS = 5e-4  # the same where controls act, whose dead bands leave ten times as much
 CORNERS = 4  # tried on each face of a box, whose losses differ from corner to corner
 NARROW = 1e-3  # a period or axis under this share of the widest needs no reserve, and would only magnify rounding
 LIFTS = (0.1, 0.4)  # shares of the usual shift for which the hardest directions are sought: the best lies about there
@@ -100,6 +101,7 @@ class Proposal:
         """
         start, linear = np.array([self.locate(p0) for p0 in p0_mw]) if bought is None else bought, self.offer.region
         z, moving, size = start.copy(), np.arange(len(start) if self.corrected else 0), np.abs(linear.extent()).max()
+        aimed = AIMED_WITH_BANDS if self.window.model.acting else AIMED
         more, give_mw = self.terms.more_reserve_mw, RESERVE_GIVE * self.window.size_mw
         for _ in range(AIMING_ROUNDS):
             if not len(moving):
@@ -107,12 +109,12 @@ class Proposal:
             before = linear.trajectory(z[moving])
             targets = p0_mw[moving] - self._losses(z[moving])
             if isinstance(linear, Hull):
-                off = np.abs(targets - before).max(axis=1) > AIMED * size
+                off = np.abs(targets - before).max(axis=1) > aimed * size
                 for k, target in zip(moving[off], targets[off], strict=True):
                     z[k] = linear.moved(start[k], target, more, more @ start[k] + give_mw)
             else:
                 z[moving] = [linear.nearest(target) for target in targets]
-            moving = moving[np.abs(linear.trajectory(z[moving]) - before).max(axis=1) > AIMED * size]
+            moving = moving[np.abs(linear.trajectory(z[moving]) - before).max(axis=1) > aimed * size]
         return z
 
     def _losses(self, z: np.ndarray) -> np.ndarray:

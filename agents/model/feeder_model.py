@@ -14,7 +14,7 @@ from flexcore.problems.uncertainty import classify, sphere
 from tdflex.agents.model.drivers import SUN, Drivers
 from tdflex.agents.model.errors import ErrorModel
 from tdflex.agents.model.limits import Limits
-from tdflex.agents.model.resting import Resting, errors_to_try, find_resting
+from tdflex.agents.model.resting import PLANNING_PU, Resting, errors_to_try, find_resting
 from tdflex.feeders.grid.engine import Connection
 from tdflex.feeders.grid.network import Network
 from tdflex.feeders.grid.power_flows import Flows, Grid
@@ -118,7 +118,9 @@ class FeederModel:
         zeta = np.zeros((len(controls), self.errors.K)) if zeta is None else zeta
         point = self.errors.scale(step, zeta), (self.fleet.to_injections @ controls.T).T
         return (
-            self.grid.flows(*point, self.resting(step).positions, "ideal") if self.acting else self.grid.flows(*point)
+            self.grid.flows(*point, self.resting(step).positions, "ideal", PLANNING_PU)
+            if self.acting
+            else self.grid.flows(*point)
         )
 
     def resting(self, step: int) -> Resting:

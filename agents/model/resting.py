@@ -12,6 +12,7 @@ from flexcore.errors import TdflexError
 from flexcore.problems.uncertainty import unit
 from tdflex.feeders.grid.power_flows import Flows, Grid, Linear
 
+PLANNING_PU = 3e-7  # to which ideal flows are solved: far within the margins, and the dead bands are a thousandfold
 SAFETY = 1.1  # on each allowance: a sensitivity to the regulators grows by the feeder's voltage drop, under a tenth
 BETWEEN = 1.05  # on the reach of the errors that are tried, as the worst lies between them
 SAME_WAY, MOST_WAYS = 0.995, 16  # errors are tried in the directions that are worst for some row, if this unalike
@@ -67,12 +68,12 @@ def find_resting(grid: Grid, scale: np.ndarray, directions: np.ndarray, injectio
     both_parts = (lambda current: np.outer([1, 1j], np.ones(len(current)))) if currents else None
     linear = grid.linearise(scale, off, directions, facing=both_parts, positions=settled, ideal=True)
     positions, zeta = linear.at.positions[0], errors_to_try(linear)
-    tried = grid.flows(scale + zeta @ directions.T, np.tile(off, (len(zeta), 1)), positions, "ideal")
+    tried = grid.flows(scale + zeta @ directions.T, np.tile(off, (len(zeta), 1)), positions, "ideal", PLANNING_PU)
     moves = [
         (k, way) for k in bank.capacitors for way in (1, -1) if bank.lowest[k] <= positions[k] + way <= bank.highest[k]
     ]
     others = positions + np.array([way * np.eye(len(bank))[k] for k, way in moves]).reshape(-1, len(bank))
-    switched = grid.flows(np.tile(scale, (len(moves), 1)), np.tile(off, (len(moves), 1)), others, "ideal")
+    switched = grid.flows(np.tile(scale, (len(moves), 1)), np.tile(off, (len(moves), 1)), others, "ideal", PLANNING_PU)
     if not tried.converged.all():
         raise TdflexError("its power flow does not converge with devices off")
 

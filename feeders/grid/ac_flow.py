@@ -17,7 +17,8 @@ ROUNDING_PU = 1e-8  # a step this small that no longer shrinks is rounding, not 
 MAX_ITERATIONS = 2000  # for all the rounds of a sample's controls together
 PATIENCE = 25  # iterations within which a sample's step must shrink, or the sample is given up
 WATCHED = 8  # the last of those, in which a load may be seen to cross the jump in its law and come back
-PU_PER_POSITION = 1e-4  # weighs a tap's move as a step of voltage: ideal taps settle to 1e-6, well above their noise
+PU_PER_TAP = 5e-3  # about what a control's move does to a voltage
+LEAST_MOVE = 1e-6  # of an ideal tap: a smaller one is the noise of its reading
 
 
 @dataclass(frozen=True)
@@ -89,14 +90,20 @@ class AcFlow:
         self._into_changed = sparse.csr_array(self._pick.T.multiply(self._unheld))
         self._per_changed = self._followed @ self._lu.solve(self._into_changed.toarray().astype(complex))
 
-    def solve(self, scales: np.ndarray, positions: np.ndarray, steering: Steering | None = None) -> Solved:
+    def solve(
+        self,
+        scales: np.ndarray,
+        positions: np.ndarray,
+        steering: Steering | None = None,
+        tolerance_pu: float = TOLERANCE_PU,
+    ) -> Solved:
         """The flows with the controls at `positions` or, with `steering`, wherever it takes them from there."""
         stated, source = self._stated(scales), scales[self._circuit.scale_size - 1].real
         unloaded = (
             self.no_load[:, None] + self._per_source * (source - 1) if (source != 1).any() else self.no_load[:, None]
         )
         with np.errstate(all="ignore"):
-            currents, made_up, positions, converged = self._iterate(stated, unloaded, positions, steering)
+            currents, made_up, positions, converged = self._iterate(stated, unloaded, positions, steering, tolerance_pu)
             state = unloaded + self._lu.solve(self._through @ currents + self._into_changed @ made_up)
             state[:, ~converged] = np.nan
             return Solved(state, self.supplied(scales, state, positions), positions)
@@ -171,7 +178,12 @@ class AcFlow:
         )
 
     def _iterate(
-        self, stated: np.ndarray, unloaded: np.ndarray, positions: np.ndarray, steering: Steering | None
+        self,
+        stated: np.ndarray,
+        unloaded: np.ndarray,
+        positions: np.ndarray,
+        steering: Steering | None,
+        tolerance_pu: float,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The Z-bus fixed point. Each sample leaves the batch as soon as it has converged or stopped improving.
 
@@ -202,18 +214,18 @@ class AcFlow:
             if steering and gain is not None:
                 before, positions = positions, steering(followed[n_ports:], positions, step, active)
                 move = np.abs(positions - before).max(axis=0)
-                if (changed := move * PU_PER_POSITION >= TOLERANCE_PU).any():
+                if (changed := move >= max(LEAST_MOVE, tolerance_pu / PU_PER_TAP)).any():
                     gain[changed] = self._gain(positions[:, changed])
-                    anew = changed & (step < 0.01 * move * PU_PER_POSITION)  # a settled flow that must settle again
+                    anew = changed & (step < move * PU_PER_TAP / 100)  # a settled flow that must settle again
                     age[anew], earlier_step[anew] = 0, np.inf
-                    step = np.maximum(step, move * PU_PER_POSITION)
+                    step = np.maximum(step, changed * move * PU_PER_TAP)
                     if band_at is not None:
                         band_at[:, anew] = np.nan
                 positions = np.where(changed, positions, before)
             review = (age % PATIENCE == 0) & (age > 0)
             stalled = review & (step >= 0.7 * earlier_step)
             earlier_step = np.where(review, step, earlier_step)
-            done = step < np.where(stalled, ROUNDING_PU, TOLERANCE_PU)
+            done = step < np.maximum(stalled * ROUNDING_PU, tolerance_pu)
             if self.jumps and (watched := (age > PATIENCE) & (-age % PATIENCE <= WATCHED)).any():
                 was_inside, inside = inside, self._p_laws.inside(np.abs(u[self._varying]) / self._rated_pu)
                 counted = watched & (-age % PATIENCE < WATCHED)

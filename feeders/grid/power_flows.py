@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from flexcore.errors import InputError, TdflexError
-from tdflex.feeders.grid.ac_flow import AcFlow, Solved
+from tdflex.feeders.grid.ac_flow import TOLERANCE_PU, AcFlow, Solved
 from tdflex.feeders.grid.circuit import DELTA, GROUND, Bus, Circuit, Pair
 from tdflex.feeders.grid.engine import Engine, Hookup, Point
 from tdflex.feeders.grid.sensitivities import sensitivities
@@ -101,7 +101,12 @@ class Grid:
         return Ideal(self.bank, (readings[1:] - readings[0]).T[: len(taps)] / 0.1)
 
     def flows(
-        self, scale: np.ndarray, injection_mw: np.ndarray, positions: np.ndarray | None = None, mode: Mode = "held"
+        self,
+        scale: np.ndarray,
+        injection_mw: np.ndarray,
+        positions: np.ndarray | None = None,
+        mode: Mode = "held",
+        tolerance_pu: float = TOLERANCE_PU,
     ) -> Flows:
         """AC flows for `scale` (S, entries) and `injection_mw` (S, connections), solved together.
 
@@ -113,13 +118,15 @@ class Grid:
         chunk = max(1, CHUNK_ENTRIES // max(self._ac.no_load.size, len(self.bank.changed) ** 2 // 4))
         for first in range(0, count, chunk):
             rows = slice(first, first + chunk)
-            flows.put(rows, self._solve(scales[rows].T, starts[rows].T.astype(float), mode)[1])
+            flows.put(rows, self._solve(scales[rows].T, starts[rows].T.astype(float), mode, tolerance_pu)[1])
         return flows
 
-    def _solve(self, scales: np.ndarray, positions: np.ndarray, mode: Mode) -> tuple[Solved, Flows]:
+    def _solve(
+        self, scales: np.ndarray, positions: np.ndarray, mode: Mode, tolerance_pu: float = TOLERANCE_PU
+    ) -> tuple[Solved, Flows]:
         acting = Acting(self.bank, scales.shape[1]) if mode == "acting" and len(self.bank) else None
         steering = self.ideal if mode == "ideal" and self.bank.regulators else acting
-        solved = self._ac.solve(np.ascontiguousarray(scales), positions, steering)
+        solved = self._ac.solve(np.ascontiguousarray(scales), positions, steering, tolerance_pu)
         flows = self._measure(solved)
         flows.hunting[:] = acting.hunting if acting else False
         return solved, flows

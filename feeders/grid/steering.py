@@ -6,7 +6,8 @@ import numpy as np
 
 from tdflex.feeders.grid.control_bank import ControlBank
 
-READABLE_PU = 1e-7  # a flow that moves by less has settled enough for a real control to read it
+READABLE_PU = 1e-5  # a flow that moves by less has settled enough for a real control to read it
+SETTLED_PU = 1e-8  # from here it reads again, so that it is at rest in the flow that is reported
 MAX_ROUNDS = 80  # of real moves: more than every tap in turn needs, so controls that go on are hunting
 ROUGH_PU = 3e-3  # a flow that moves by less is near enough for an ideal regulator to steer by
 TWINS = 1e-4  # regulators whose effects differ by a smaller share act as one, as parallel transformers do
@@ -22,6 +23,7 @@ class Acting:
 
     def __init__(self, bank: ControlBank, count: int) -> None:
         self._bank, self._rounds = bank, np.zeros(count, dtype=int)
+        self._looked = np.zeros(count, dtype=bool)  # since its last move
         self._opened = np.zeros((len(bank), count), dtype=bool)
 
     @property
@@ -29,12 +31,16 @@ class Acting:
         return self._rounds >= MAX_ROUNDS
 
     def __call__(self, near: np.ndarray, positions: np.ndarray, step: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        if not (ready := (step < READABLE_PU) & (self._rounds[samples] < MAX_ROUNDS)).any():
+        if not (
+            ready := (step < np.where(self._looked[samples], SETTLED_PU, READABLE_PU))
+            & (self._rounds[samples] < MAX_ROUNDS)
+        ).any():
             return positions
         moves = np.zeros_like(positions)
         readings = self._bank.readings(near[:, ready], positions[:, ready])
         moves[:, ready] = self._moves(readings, positions[:, ready], self._opened[:, samples[ready]])
         self._opened[:, samples] |= (moves < 0) & (positions + moves == 0)
+        self._looked[samples[ready]] = ~moves[:, ready].any(axis=0)
         self._rounds[samples] += moves.any(axis=0)
         return positions + moves
 

@@ -14,6 +14,7 @@ from tdflex.feeders.series.keys import ProfileKeys
 from tdflex.results import Run
 
 DELIVERED = 0.005  # tracking error, as a share of the feeder's peak load, up to which a dispatch counts as delivered
+DELIVERED_WITH_BANDS = 0.01  # the same where controls act: loads follow a voltage that may rest anywhere in a band
 CENT = 0.005  # what does not show in two decimals
 PARTS = {"storage": "stored energy", "reserve": "reserve", "wear": "wear", "comfort": "comfort"}
 ABOVE_CENTRAL = (
@@ -75,7 +76,8 @@ def _delivery(run: Run, tolerance_mw: float) -> Finding:
     reserve = steps["reserve_mw"].any()  # it then includes any tolerance
     peak_mw = steps["feeder"][inside].map(lambda name: max(peaks[name].peak_load_mw, 1e-9))
     beyond = (error_mw - tolerance_mw * (not reserve)) / peak_mw
-    worst, good = beyond.idxmax(), bool(beyond.max() <= DELIVERED)
+    beyond -= steps["feeder"][inside].map(lambda name: DELIVERED_WITH_BANDS if peaks[name].controls_act else DELIVERED)
+    worst, good = beyond.idxmax(), bool(beyond.max() <= 0)
     where = f" at feeder {steps['feeder'][worst]}, the worst for its size" if len(peaks) > 1 else ""
     allowed = f", with a tolerance of {power_text(tolerance_mw)}" if tolerance_mw and not reserve else ""
     size = f"{power_text(error_mw[worst])}{' beyond the reserve that was bought' * bool(reserve)}{where}"
