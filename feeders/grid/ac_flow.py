@@ -200,7 +200,9 @@ class AcFlow:
             u = u + self._per_changed[:n_ports] @ (gain @ idle[n_ports:][:size].T[:, :, None])[:, :, 0].T
         earlier_step, age = np.full(count, np.inf), np.zeros(count, dtype=int)
         inside = crossings = np.zeros((len(self._rated_pu) * self.jumps, count), dtype=np.int8)
-        for _ in range(MAX_ITERATIONS):
+        for iteration in range(MAX_ITERATIONS):
+            if self.jumps and steering and iteration == steering.bands_held_from:
+                band_at = np.abs(u[self._varying]) / self._rated_pu
             currents = -(self._drawn(stated, u, band_at) / u).conj()
             if self._y_in_matrix.any():
                 currents += self._y_in_matrix * u
@@ -219,7 +221,7 @@ class AcFlow:
                     anew = changed & (step < move * PU_PER_TAP / 100)  # a settled flow that must settle again
                     age[anew], earlier_step[anew] = 0, np.inf
                     step = np.maximum(step, changed * move * PU_PER_TAP)
-                    if band_at is not None:
+                    if band_at is not None and steering.bands_held_from is None:
                         band_at[:, anew] = np.nan
                 positions = np.where(changed, positions, before)
             review = (age % PATIENCE == 0) & (age > 0)

@@ -12,11 +12,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from flexcore.errors import InputError, TdflexError
-from tdflex.feeders.grid.ac_flow import TOLERANCE_PU, AcFlow, Solved
+from tdflex.feeders.grid.ac_flow import TOLERANCE_PU, AcFlow, Solved, Tangent
 from tdflex.feeders.grid.circuit import DELTA, GROUND, Bus, Circuit, Pair
 from tdflex.feeders.grid.engine import Engine, Hookup, Point
 from tdflex.feeders.grid.sensitivities import sensitivities
-from tdflex.feeders.grid.steering import Acting, Ideal
+from tdflex.feeders.grid.steering import Acting, Ideal, Seeking
 
 CHUNK_ENTRIES = 100_000  # of each working array: it bounds memory, and small arrays stay in the cache
 NUDGE = 1e-3  # of a tap, for derivatives: small beside its curvature, and large beside rounding
@@ -93,12 +93,11 @@ class Grid:
     @cached_property
     def ideal(self) -> Ideal:
         """Steered by the slopes of the base flow."""
-        taps = list(self.bank.regulators)
-        positions = self.bank.start + 0.1 * np.vstack([np.zeros(len(self.bank)), np.eye(len(self.bank))[taps]])
-        readings = self.flows(
-            np.ones((len(positions), 0)), np.zeros((len(positions), len(self._hookups))), positions
-        ).readings
-        return Ideal(self.bank, (readings[1:] - readings[0]).T[: len(taps)] / 0.1)
+        scales, start = self._stacked(np.ones(0), np.zeros(len(self._hookups)), ndim=1), self.bank.start
+        state = self._ac.solve(scales[:, None], start[:, None]).state[:, 0]
+        tangent = self._ac.tangent(scales, state, start, np.zeros((self._circuit.scale_size, 1)))
+        per_tap = self._per_tap(scales, state, start, tangent, np.zeros((0, len(self.branches))))
+        return Ideal(self.bank, per_tap[len(self.nodes) :][: len(self.bank.regulators)])
 
     def flows(
         self,
@@ -125,7 +124,7 @@ class Grid:
         self, scales: np.ndarray, positions: np.ndarray, mode: Mode, tolerance_pu: float = TOLERANCE_PU
     ) -> tuple[Solved, Flows]:
         acting = Acting(self.bank, scales.shape[1]) if mode == "acting" and len(self.bank) else None
-        steering = self.ideal if mode == "ideal" and self.bank.regulators else acting
+        steering = Seeking(self.ideal, scales.shape[1]) if mode == "ideal" and self.bank.regulators else acting
         solved = self._ac.solve(np.ascontiguousarray(scales), positions, steering, tolerance_pu)
         flows = self._measure(solved)
         flows.hunting[:] = acting.hunting if acting else False
@@ -193,16 +192,7 @@ class Grid:
             )
 
         # Each regulator adds an unknown, its tap, and an equation: that its reading stays as it is.
-        moves = NUDGE * np.eye(len(self.bank))[:, self.ideal.taps]
-        nudged = tangent.lu.solve(self._ac.pushes(state, positions, moves))
-        nudged = nudged[: len(state)] + 1j * nudged[len(state) :]
-        ends = []
-        for sign in (1, -1):
-            there, moved = state[:, None] + sign * nudged, positions[:, None] + sign * moves
-            flows = self._measure(Solved(there, self._ac.supplied(scales[:, None], there, moved), moved))
-            currents = (turns.conj() * flows.current_pu[:, None]).real.reshape(R, -1)
-            ends.append(np.column_stack([flows.v_pu, currents, flows.readings, flows.p0_mw]).T)
-        per_tap = (ends[0] - ends[1]) / (2 * NUDGE)
+        per_tap = self._per_tap(scales, state, positions, tangent, turns)
         own = len(self.nodes) + turns.size + np.arange(R)  # the regulators' readings, whose rows become their taps
         slopes, per_tap[own] = per_tap[own], np.eye(R)
         free = self.ideal.free(solved.positions, at.readings.T)[:, 0]
@@ -217,6 +207,21 @@ class Grid:
         p0_per_mw, p0_per_direction = np.split(per_tap[-1] @ taps, [len(self._hookups)])
         p0_per = p0_per_mw + tangent.p0_per_mw, p0_per_direction + tangent.p0_per_direction
         return Linear(at, turns, per_mw, per_direction, *p0_per, np.maximum(*bands), free)
+
+    def _per_tap(
+        self, scales: np.ndarray, state: np.ndarray, positions: np.ndarray, tangent: Tangent, turns: np.ndarray
+    ) -> np.ndarray:
+        """How each regulator's tap moves the voltages, the currents, all readings and last the substation's power."""
+        moves = NUDGE * np.eye(len(self.bank))[:, list(self.bank.regulators)]
+        nudged = tangent.lu.solve(self._ac.pushes(state, positions, moves))
+        nudged = nudged[: len(state)] + 1j * nudged[len(state) :]
+        ends = []
+        for sign in (1, -1):
+            there, moved = state[:, None] + sign * nudged, positions[:, None] + sign * moves
+            flows = self._measure(Solved(there, self._ac.supplied(scales[:, None], there, moved), moved))
+            currents = (turns.conj() * flows.current_pu[:, None]).real.reshape(moves.shape[1], -1)
+            ends.append(np.column_stack([flows.v_pu, currents, flows.readings, flows.p0_mw]).T)
+        return (ends[0] - ends[1]) / (2 * NUDGE)
 
     def _output_rows(
         self, state: np.ndarray, positions: np.ndarray, turns: np.ndarray, readings: bool

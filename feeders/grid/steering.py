@@ -1,5 +1,6 @@
 """How controls move while a batch of flows is solved: as the real ones do, or as ideal regulators would."""
 
+from collections import defaultdict
 from typing import Protocol
 
 import numpy as np
@@ -10,16 +11,23 @@ READABLE_PU = 1e-5  # a flow that moves by less has settled enough for a real co
 SETTLED_PU = 1e-8  # from here it reads again, so that it is at rest in the flow that is reported
 MAX_ROUNDS = 80  # of real moves: more than every tap in turn needs, so controls that go on are hunting
 ROUGH_PU = 3e-3  # a flow that moves by less is near enough for an ideal regulator to steer by
+ANSWERED_PU_PER_TAP = 1e-3  # and after a move, by less than this for each tap: the loads have then mostly answered it
+AT_STOP = 1e-3  # of a tap: a move that small may not be made
+TWINS = AT_STOP = 1e-3  # of a tap: a move that small may not be made
 TWINS = 1e-4  # regulators whose effects differ by a smaller share act as one, as parallel transformers do
 
 
 class Steering(Protocol):
+    bands_held_from: int | None  # the iteration from which each load stays on its side of any jump in its law
+
     def __call__(self, near: np.ndarray, positions: np.ndarray, step: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """The next positions of these `samples` of the batch, whose voltages last moved by `step`."""
 
 
 class Acting:
     """Whole taps and steps, within dead bands and in the order of the delays. It serves one batch of `count`."""
+
+    bands_held_from: int | None = None
 
     def __init__(self, bank: ControlBank, count: int) -> None:
         self._bank, self._rounds = bank, np.zeros(count, dtype=int)
@@ -79,19 +87,41 @@ class Ideal:
         self._stops = bank.lowest[self.taps, None], bank.highest[self.taps, None]
         self._inverses: dict[bytes, np.ndarray] = {}
 
-    def __call__(self, near: np.ndarray, positions: np.ndarray, step: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        if not (ready := np.flatnonzero(step < ROUGH_PU)).size:
-            return positions
-        readings, moved = self._bank.readings(near[:, ready], positions[:, ready]), positions.copy()
-        taps, lacking = positions[np.ix_(self.taps, ready)], self.targets - readings[: len(self.taps)]
-        free = self.free(positions[:, ready], readings)
-        patterns, which = (free[:, :1], 0 * ready) if free.all() else np.unique(free, axis=1, return_inverse=True)
-        for k, pattern in enumerate(patterns.T):
-            if (key := pattern.tobytes()) not in self._inverses:
-                self._inverses[key] = self.inverse(self._slopes, pattern)
-            taps[:, which == k] += self._inverses[key] @ lacking[:, which == k]
-        moved[np.ix_(self.taps, ready)] = np.clip(taps, *self._stops)
-        return moved
+    def moves(self, near: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """(R, S): what would bring the readings to their targets, as far as the stops allow."""
+        readings, taps = self._bank.readings(near, positions), positions[self.taps]
+        lacking = self.targets - readings[: len(taps)]
+        free, (low, high), diagonal = (
+            self.free(positions, readings),
+            self._stops,
+            self._slopes.diagonal()[:, None],
+        )
+        ends = taps
+        # A tap that meets its stop leaves the others more to do, and may come free again as they do it.
+        for _ in range(len(taps) + 1):
+            ends = np.where(free, taps, ends)
+            ends = ends + self._free_moves(free, lacking - self._slopes @ (ends - taps))
+            pressing = (lacking - self._slopes @ (ends - taps)) / diagonal * np.where(ends >= high - AT_STOP, 1, -1) > 0
+            before, free = free, np.where(free, (low <= ends) & (ends <= high), ~pressing)
+            ends = np.clip(ends, low, high)
+            if np.array_equal(before, free):
+                break
+        return ends - taps
+
+    def _free_moves(self, free: np.ndarray, lacking: np.ndarray) -> np.ndarray:
+        moves, samples = np.empty_like(lacking), defaultdict(list)
+        for k, pattern in enumerate(free.T if not free.all() else ()):
+            samples[pattern.tobytes()].append(k)
+        for key, columns in (samples or {free[:, 0].tobytes(): slice(None)}).items():
+            if key not in self._inverses:
+                self._inverses[key] = self.inverse(self._slopes, np.frombuffer(key, dtype=bool))
+            moves[:, columns] = self._inverses[key] @ lacking[:, columns]
+        return moves
+
+    def reaches_stop(self, positions: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        return (positions[self.taps] + moves <= self._stops[0] + AT_STOP) | (
+            positions[self.taps] + moves >= self._stops[1] - AT_STOP
+        )
 
     def wanted(self, positions: np.ndarray, readings: np.ndarray) -> np.ndarray:
         """The taps (R, S) that the regulators would take if they had no stops."""
@@ -100,8 +130,31 @@ class Ideal:
     def free(self, positions: np.ndarray, readings: np.ndarray) -> np.ndarray:
         """(R, S): whether each regulator is not pressing against a stop."""
         taps, wanted, (low, high) = positions[self.taps], self.wanted(positions, readings), self._stops
-        return ~(((taps <= low) & (wanted < low)) | ((taps >= high) & (wanted > high)))
+        return ~(((taps <= low + AT_STOP) & (wanted < low)) | ((taps >= high - AT_STOP) & (wanted > high)))
 
     def inverse(self, slopes: np.ndarray, free: np.ndarray) -> np.ndarray:
         """From changes wanted of the readings to the moves of the `free` regulators that bring them."""
         return np.linalg.pinv(slopes / self.targets * np.outer(free, free), rcond=TWINS) / self.targets.T
+
+
+class Seeking:
+    """Takes one batch of `count` to where ideal regulators rest. A sample whose taps swing to and fro is damped."""
+
+    # Holding a voltage exactly can take a load across its jump and back for ever. By now all are on about their side.
+    bands_held_from: int | None = 18
+
+    def __init__(self, ideal: Ideal, count: int) -> None:
+        self._ideal, self._wait_pu = ideal, np.full(count, ROUGH_PU)
+        self._last, self._share = np.zeros((len(ideal.taps), count)), np.ones(count)
+
+    def __call__(self, near: np.ndarray, positions: np.ndarray, step: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        if not (ready := np.flatnonzero(step < self._wait_pu[samples])).size:
+            return positions
+        moves, which, moved = self._ideal.moves(near[:, ready], positions[:, ready]), samples[ready], positions.copy()
+        last = self._last[:, which]
+        self._share[which] /= np.where((moves * last).sum(axis=0) < -np.square(last).sum(axis=0) / 3, 1.4, 1)
+        moves *= np.where(self._ideal.reaches_stop(positions[:, ready], moves), 1, self._share[which])
+        moved[np.ix_(self._ideal.taps, ready)] += moves
+        self._last[:, which] = moves
+        self._wait_pu[which] = np.clip(ANSWERED_PU_PER_TAP * np.abs(moves).max(axis=0), READABLE_PU / 10, ROUGH_PU)
+        return moved
