@@ -1,4 +1,4 @@
-"""The guarantee in AC, with tightening on and off: python -m benchmarks.guarantee [SAMPLES]"""
+"""The guarantee in AC, with controls frozen and tightening on and off: python -m benchmarks.guarantee [SAMPLES]"""
 
 import sys
 
@@ -13,7 +13,9 @@ WIDE = {"feeders.0.voltage_limits_pu": [0.5, 1.5], "offer.ac_correction": False}
 
 
 def opendss(master: str, **keys: object) -> tuple[str, dict[str, object]]:
-    return "ieee123", {f"feeders.0.{key}": value for key, value in {"network": OPENDSS / master, **keys}.items()}
+    return "ieee123", {
+        f"feeders.0.{key}": value for key, value in {"network": OPENDSS / master, "controls": "frozen", **keys}.items()
+    }
 
 
 # Fleets are large enough that the voltage limits bind, as the last column shows.

@@ -9,5 +9,5 @@ feeders:
   - name: ieee123
     bus: 3
     network: IEEE123Master.dss
-    outside_limits: no_worse  # taps stay where full load puts them, so light load lifts some nodes above 1.05
+    outside_limits: no_worse  # its regulators can rest a little above 1.05 with no device acting
     devices: {pv: 33, storage: 28, hvac: 5}

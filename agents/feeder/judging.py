@@ -44,7 +44,7 @@ class Outcome:
             "voltage_violations": (self.voltage_excess > NETWORK_ROUNDING_PU).any(axis=1),
             "device_violations": self.done.outside.any(axis=1),
             "loading_violations": (self.loading_pu > self.limits.loading_pu + NETWORK_ROUNDING_PU).any(axis=1),
-            "not_converged": ~self.flows.converged | self.flows.hunting,
+            "not_converged": ~self.flows.converged,
         }
 
     @property
@@ -63,6 +63,7 @@ class Outcome:
         return Tally(
             samples=len(solved),
             **{name: int(marked.sum()) for name, marked in self.faults.items()},
+            hunting=int(self.flows.hunting.sum()),
             outside_stated_limits=int(self.outside_stated.sum()),
             v_min_pu=v_pu.min() if v_pu.size else None,
             v_max_pu=v_pu.max() if v_pu.size else None,
@@ -85,10 +86,7 @@ class Outcome:
             sample, branch = np.unravel_index(excess.argmax(), excess.shape)
             found["loading_violations"] = f"{grid.branches[branch]} is loaded to {self.loading_pu[sample, branch]:.1%}"
         if self.faults["not_converged"].any():
-            hunting = self.flows.converged.all()
-            found["not_converged"] = (
-                "the controls do not come to rest" if hunting else "the power flow does not converge"
-            )
+            found["not_converged"] = "the power flow does not converge"
         return [f"{text} ({self.faults[kind].sum()} of {len(self.done.p_mw)} samples)" for kind, text in found.items()]
 
 
@@ -138,13 +136,15 @@ def _ask_engine(
     The realized sample's controls take the engine's own path. A worst one's start where they rested, to stay the worst.
     """
     solved = flows.converged[sample]
+    hunts = sample and flows.hunting[sample]  # the engine would hunt too, and for long
     start = flows.positions[sample] if sample and solved else start
-    exact = model.grid.engine_flow(scale, injection_mw, start, model.acting)
+    exact = model.grid.engine_flow(scale, injection_mw, start, model.acting and not hunts)
     if not exact.converged[0] and solved and (model.grid.jumps or flows.hunting[sample]):
         return None  # a load at its jump, or a hunting control, leaves the engine no solution to find
     ours = flows.v_pu[sample].copy()
     if exact.converged[0] and not np.array_equal(exact.positions[0], flows.positions[sample]):
         ours = model.grid.flows(scale[None], injection_mw[None], exact.positions[0]).v_pu[0]
+    exact.hunting[0] = hunts
     flows.put([sample], exact)
     return float(gap) if np.isfinite(gap := np.abs(exact.v_pu[0] - ours).max()) else None
 

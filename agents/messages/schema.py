@@ -207,6 +207,7 @@ class Tally(Record):
     device_violations: int = 0
     loading_violations: int = 0
     not_converged: int = 0
+    hunting: int = 0  # some control found no rest, and was judged where it was left
     outside_stated_limits: int = 0  # as opposed to those that no_worse has widened
     v_min_pu: float | None = None
     v_max_pu: float | None = None

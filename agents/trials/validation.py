@@ -37,7 +37,7 @@ def validate(
     window, model = proposal.window, proposal.window.model
     kinds, z, p0_mw, reserve_mw, zeta = _draw(proposal, count, rng)
     faults = {name: np.zeros(count, dtype=bool) for name in COUNTS}
-    extremes, model_error, outside = Tally(), np.zeros(2), np.zeros(count, dtype=bool)
+    extremes, model_error, (outside, hunting) = Tally(), np.zeros(2), np.zeros((2, count), dtype=bool)
     beyond_mw = 0.0
     worst: dict[str, Any] = {"excess_pu": -np.inf}
     size = max(
@@ -53,6 +53,7 @@ def validate(
             missed_mw = np.abs(outcome.tracking_error_mw) - reserve_mw[batch, t]
             beyond_mw = max(beyond_mw, missed_mw[outcome.flows.converged].max(initial=0))
             outside[batch] |= outcome.outside_stated
+            hunting[batch] |= outcome.flows.hunting
             for name, marked in outcome.faults.items():
                 faults[name][batch] |= marked
             model_error = np.fmax(model_error, _model_error(window, t, outcome, controls[:, t], errors[:, t]))
@@ -74,6 +75,7 @@ def validate(
         **extremes.model_dump(),
         "samples": count,
         **counts,
+        "hunting": int(hunting.sum()),
         "outside_stated_limits": int(outside.sum()),
         "rates": {name: _rate(found, count) for name, found in counts.items()},
         "kinds": {str(kind): int((kinds == kind).sum()) for kind in np.unique(kinds)},

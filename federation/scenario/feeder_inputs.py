@@ -180,15 +180,13 @@ def _widens(keys: Feeder, model: FeederModel, idle: Idle, notes: list[str]) -> b
     worst_pu, where, limit_keys = idle.breaches(model)
     if keys.outside_limits in ("no_worse", "enforce") or not where:
         return keys.outside_limits == "no_worse"
-    causes = [*getattr(model.network, "doubts", ())]
+    where = f"with all devices off, {where}"
     if len(model.grid.bank):
-        causes.append(
-            "that is with regulators anywhere in their bands"
-            if model.acting
-            else "taps are frozen, and controls: active would move them"
-        )
-    where = f"with all devices off, {where}" + "".join(f" ({cause})" for cause in causes)
-    if (keys.outside_limits == "auto" and worst_pu <= A_LITTLE_PU) or _within_as_stated(keys, model):
+        banded = "That is with its controls anywhere in their dead bands."
+        where += f" {banded if model.acting else 'Its taps are frozen, and controls: active would move them.'}"
+    if doubts := model.network.doubts:
+        where = f"{'; '.join(doubts)}. That is the likely reason that, {where}"
+    if (keys.outside_limits == "auto" and worst_pu <= A_LITTLE_PU and not doubts) or _within_as_stated(keys, model):
         notes.append(f"{where} The run goes on, and holds them no worse than they are (outside_limits: no_worse)")
         return True
     raise InputError(

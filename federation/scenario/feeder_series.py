@@ -85,7 +85,7 @@ def _own_shapes(
     scenario: Scenario, keys: Feeder, network: Network, table: np.ndarray, notes: list[str]
 ) -> tuple[np.ndarray, dict[int, int]]:
     """The network's profiles, and which one each entry follows. `table` gets what stands in where there is none."""
-    from tdflex.feeders.grid.shapes import period_means
+    from tdflex.feeders.grid.shapes import period_means  # it imports pandas, which most federates never need
 
     shapes, told = network.shapes()
     if not shapes:

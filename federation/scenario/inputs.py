@@ -109,7 +109,7 @@ def fingerprints(inputs: Inputs) -> dict[str, str]:
         # Long, so they are hashed as bytes, to fewer digits than machines differ in.
         more = [forecast[:, IDLE + 1 :], *measured.values(), *learned.values()]
         keys["series"] = digest(*(hashlib.sha256(np.round(each, 9).tobytes()).hexdigest() for each in more))
-        keys["settings"] = getattr(model.network, "settings_digest", "")
+        keys["settings"] = model.network.settings_digest
     return flat(data, "")
 
 

@@ -9,7 +9,8 @@ from tdflex.feeders.grid.control_bank import ControlBank
 
 READABLE_PU = 1e-5  # a flow that moves by less has settled enough for a real control to read it
 SETTLED_PU = 1e-8  # from here it reads again, so that it is at rest in the flow that is reported
-MAX_ROUNDS = 80  # of real moves: more than every tap in turn needs, so controls that go on are hunting
+MAX_ROUNDS = 200  # of real moves: more than every tap in turn needs
+MAX_TURNS = 5  # a control that turns back so often is hunting. It is left where it is, so that the others can settle
 ROUGH_PU = 3e-3  # a flow that moves by less is near enough for an ideal regulator to steer by
 ANSWERED_PU_PER_TAP = 1e-3  # and after a move, by less than this for each tap: the loads have then mostly answered it
 AT_STOP = 1e-3  # of a tap: a move that small may not be made
@@ -32,11 +33,13 @@ class Acting:
     def __init__(self, bank: ControlBank, count: int) -> None:
         self._bank, self._rounds = bank, np.zeros(count, dtype=int)
         self._looked = np.zeros(count, dtype=bool)  # since its last move
+        self._last, self._turns = np.zeros((2, len(bank), count))
+        self._hunting = np.zeros(count, dtype=bool)
         self._opened = np.zeros((len(bank), count), dtype=bool)
 
     @property
     def hunting(self) -> np.ndarray:
-        return self._rounds >= MAX_ROUNDS
+        return self._hunting | (self._rounds >= MAX_ROUNDS)
 
     def __call__(self, near: np.ndarray, positions: np.ndarray, step: np.ndarray, samples: np.ndarray) -> np.ndarray:
         if not (
@@ -46,13 +49,19 @@ class Acting:
             return positions
         moves = np.zeros_like(positions)
         readings = self._bank.readings(near[:, ready], positions[:, ready])
-        moves[:, ready] = self._moves(readings, positions[:, ready], self._opened[:, samples[ready]])
+        which = samples[ready]
+        wanted, delays = self._wanted(readings, positions[:, ready], self._opened[:, which])
+        parked = (self._turns[:, which] >= MAX_TURNS) & (wanted * self._last[:, which] < 0)
+        self._hunting[which], delays = parked.any(axis=0), np.where(parked | (wanted == 0), np.inf, delays)
+        moves[:, ready] = wanted * ~parked * (delays == delays.min(axis=0))
+        self._turns[:, samples] += moves * self._last[:, samples] < 0
+        self._last[:, samples] = np.where(moves != 0, moves, self._last[:, samples])
         self._opened[:, samples] |= (moves < 0) & (positions + moves == 0)
         self._looked[samples[ready]] = ~moves[:, ready].any(axis=0)
         self._rounds[samples] += moves.any(axis=0)
         return positions + moves
 
-    def _moves(self, readings: np.ndarray, positions: np.ndarray, opened: np.ndarray) -> np.ndarray:
+    def _wanted(self, readings: np.ndarray, positions: np.ndarray, opened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         bank, moves, delays = self._bank, np.zeros_like(positions), np.empty_like(positions)
         for reading, (k, regulator) in zip(readings, bank.regulators.items(), strict=False):
             lacking = (regulator.target - reading) / regulator.per_tap
@@ -71,8 +80,7 @@ class Acting:
                 moves[k, calls] = trigger.move
                 delays[k, calls] = capacitor.delay if trigger.delay is None else trigger.delay
             delays[k, opened[k] & (moves[k] > 0)] += capacitor.dead_time
-        delays[moves == 0] = np.inf
-        return moves * (delays == delays.min(axis=0))
+        return moves, delays
 
 
 class Ideal:

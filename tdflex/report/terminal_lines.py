@@ -93,6 +93,8 @@ def validation_lines(found: dict[str, Any]) -> list[str]:
         lines.append(
             f"{found['outside_stated_limits']:8,} broke the limits as stated, which are widened here (no_worse)"
         )
+    if found["hunting"]:
+        lines.append(f"{found['hunting']:8,} had a control that found no rest, and were judged where it was left")
     if found["frozen_controls"]:
         lines.append("Taps and capacitors were frozen.")
     if worst := found["worst"]:

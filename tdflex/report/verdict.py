@@ -121,6 +121,8 @@ def _limits(run: Run, feeders: Sequence[Feeder]) -> Finding:
         answer += f" Voltages ran from {tally['v_min_pu']:.4f} to {tally['v_max_pu']:.4f} p.u."
     if widened:
         answer += f" In feeder {listed(widened)}, limits are widened to what it reaches with devices off (no_worse)."
+    if hunting := tally.get("hunting"):
+        answer += f" In {hunting:,} samples a control found no rest, and was judged where it was left."
     unsaid = {name for name, each in inventories.items() if each.columns is None and each.engine == "OpenDSS"}
     if frozen := [
         k.name for k in feeders if k.controls == "frozen" and (inventories[k.name].controls or k.name in unsaid)

@@ -26,6 +26,7 @@ time:
 
 transmission:
   network: {case}  # a public case that can carry the feeder; or a MATPOWER or pandapower file
+  reserve_price: 5  # for each MW of error that the feeder passes on for an hour; without it, offers must be firm
 
 feeders:
   - name: {name}
@@ -34,16 +35,18 @@ feeders:
     phases: {phases}  # an OpenDSS feeder is always solved phase by phase
     voltage_limits_pu: [0.95, 1.05]
     outside_limits: no_worse  # a node that is outside them with no device acting may not be made worse
+    controls: active  # regulators and switched capacitors act; or frozen
     # max_loading_percent: 100  # also keep lines and transformers within their ratings
     devices: {{pv: {pv}, storage: {storage}, hvac: {hvac}}}  # sized to the load; or a list, or the path of a table
-    # profiles: day.csv  # your own load, sun and temperature
+    # profiles: day.csv  # your own load, sun and temperature; or network, for the feeder's own profiles
 
 uncertainty:
   delta: 0.05  # the offer holds for load errors up to this share
   samples: {samples}  # AC power flows that check each step
 
 offer:
-  shape: ellipsoid  # or box, or hull, which usually saves more
+  shape: hull  # or ellipsoid, the paper's, or box; both save far less
+  anchors: {anchors}
 
 baselines: false  # true adds the costs with no coordination and with central control
 """
@@ -54,6 +57,7 @@ PEAK_SHARE = 1.6  # of the stated load: with its error, and the generated storag
 FLEET = {"pv": 12, "storage": 10, "hvac": 2}  # enough to spread out, and few enough for an offer in about a second
 LARGE_NODES = 2000  # from here an offer takes seconds for each of its periods
 TIME, LARGE_TIME = {"steps": 6, "horizon": 4}, {"steps": 2, "horizon": 2}
+ANCHORS, LARGE_ANCHORS = 16, 4  # each is checked in AC
 SAMPLED_VOLTAGES = 100_000  # in a step, which is a fraction of a second of power flow
 FEWEST_SAMPLES, MOST_SAMPLES = 20, 100
 
@@ -105,6 +109,7 @@ def _choices(network: Network, source: str) -> dict[str, Any]:
         "case": grids[0][0],
         "bus": grids[0][1],
         **(TIME if nodes < LARGE_NODES else LARGE_TIME),
+        "anchors": ANCHORS if nodes < LARGE_NODES else LARGE_ANCHORS,
         "samples": min(max(SAMPLED_VOLTAGES // nodes // 10 * 10, FEWEST_SAMPLES), MOST_SAMPLES),
         **{kind: max(1, round(share * count)) for kind, count in FLEET.items()},
     }
