@@ -19,7 +19,6 @@ from tdflex.federation.scenario.inputs import Inputs
 from tdflex.federation.store.run_folder import RunFolder
 
 PR_SET_PDEATHSIG, PR_SET_NAME = 1, 15  # of Linux's prctl
-LAST_WORDS_SECONDS = 0.3  # for the broker's error to leave its sockets
 
 Tell = Callable[[Event], None]
 
@@ -71,17 +70,12 @@ def _end_with_launcher(lifeline: Connection, last_words: Callable[[], None] = la
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _broker(job: Job, lifeline: Connection) -> None:
-    import helics as h
+def _broker(job: Job, tell: Tell, lifeline: Connection) -> None:
+    from tdflex.federation.processes.broker import Broker
 
-    broker = h.helicsCreateBroker("zmq", BROKER, " ".join(job.broker_arguments))
-
-    def warn_the_rest() -> None:  # external federates have no other way to learn of it
-        h.helicsBrokerGlobalError(broker, -29, b"the tdflex run has stopped")
-        time.sleep(LAST_WORDS_SECONDS)
-
-    _end_with_launcher(lifeline, warn_the_rest)
-    h.helicsBrokerWaitForDisconnect(broker, -1)
+    broker = Broker(job, tell)
+    _end_with_launcher(lifeline, broker.warn_the_rest)
+    broker.serve()
 
 
 def _federate(name: str, job: Job, inputs: Inputs | None, tell: Tell, lifeline: Connection) -> None:
@@ -90,7 +84,7 @@ def _federate(name: str, job: Job, inputs: Inputs | None, tell: Tell, lifeline: 
     log = logging.getLogger("tdflex")
     log.handlers, log.propagate = [_Forward(tell)], False
     log.setLevel(logging.INFO)
-    place = job.broker, job.join_seconds, RunFolder(job.folder), job.first_step
+    place = job.broker, job.patience, RunFolder(job.folder), job.first_step
     serve(job.scenario, name, *place, lambda done: tell({"steps": done}), inputs=inputs)
 
 
@@ -109,7 +103,7 @@ def live(
     _note(f"{time.strftime('%Y-%m-%d %H:%M:%S')} started as process {os.getpid()}")
     status = 1
     try:
-        _broker(job, lifeline) if name == BROKER else _federate(name, job, inputs, events.send, lifeline)
+        _broker(job, events.send, lifeline) if name == BROKER else _federate(name, job, inputs, events.send, lifeline)
         status = 0
     except Exception as error:
         _note(traceback.format_exc())

@@ -17,6 +17,7 @@ from tdflex.federation.scenario.names import RECORDER, TRANSMISSION
 from tdflex.federation.scenario.system_inputs import make_operator, read_system
 from tdflex.federation.store.run_folder import Journal, RunFolder
 from tdflex.federation.wire.addresses import Address
+from tdflex.federation.wire.patience import Patience
 from tdflex.federation.wire.post import LocalWire, Post
 from tdflex.federation.wire.topics import Topics
 
@@ -29,7 +30,7 @@ def serve(
     scenario: Scenario,
     name: str,
     broker: Address,
-    join_seconds: float,
+    patience: Patience,
     folder: RunFolder | None = None,
     first_step: int | None = None,
     progress: Progress = lambda done: None,
@@ -40,17 +41,13 @@ def serve(
     from tdflex.federation.wire.helics_wire import FederationError, HelicsWire
 
     topics, supervised = Topics(scenario), first_step is not None
-    others = list(scenario.external) if supervised else topics.federates[:-1]
-    watched = others if name == RECORDER else [] if supervised else [RECORDER]
-    wire = HelicsWire(
-        config or topics.config(name),
-        broker,
-        topics.federates,
-        scenario.observers,
-        watched,
-        join_seconds,
-        not supervised,
-    )
+
+    def watches(other: str) -> bool:
+        """The recorder watches everyone, guests included, and everyone the recorder."""
+        return (name == RECORDER) != (other == RECORDER)
+
+    members = topics.federates, scenario.observers
+    wire = HelicsWire(config or topics.config(name), broker, *members, None if supervised else watches, patience)
     try:
         with _quiet_if(supervised):  # the supervisor has read the same files, and given their warnings
             cast = _cast([name], topics, scenario, inputs, folder, progress, first_step)

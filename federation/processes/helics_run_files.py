@@ -5,6 +5,7 @@ import os
 import secrets
 import shlex
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,13 @@ from tdflex.feeders.files.text import read_text
 FIXED = ("name", "publications", "subscriptions")
 
 
-def write_runner(scenario: Scenario, folder: Path, listen: Address | None, overwrite: bool) -> Path:
-    """Writes runner.json, the scenario, and a HELICS config for each federate, external ones included."""
+def write_runner(
+    scenario: Scenario, folder: Path, listen: Address | None, overwrite: bool, flags: Sequence[str]
+) -> Path:
+    """Writes runner.json, the scenario, and a HELICS config for each federate, external ones included.
+
+    `flags` go to each `tdflex federate`.
+    """
     from helics.bin import BIN_DIR  # the program itself: its wrapper script would leave it behind when killed
 
     topics, path = Topics(scenario), folder / "runner.json"
@@ -36,7 +42,7 @@ def write_runner(scenario: Scenario, folder: Path, listen: Address | None, overw
     for name in topics.federates:
         if name not in scenario.external:
             command = [sys.executable, "-P", "-m", "tdflex", "federate", "scenario.yaml", "--name", name]
-            command += ["--broker", str(address), "--config", f"{name}.json"]
+            command += ["--broker", str(address), "--config", f"{name}.json", *flags]
             commands[name] = command + (["--out", "run"] if name == RECORDER else [])
     key = {KEY_VARIABLE: os.environ.get(KEY_VARIABLE) or secrets.token_hex(16)}
     federates = [

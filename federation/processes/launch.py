@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tdflex.federation.scenario.keys import Scenario
     from tdflex.federation.wire.addresses import Address
+    from tdflex.federation.wire.patience import Patience
 
 LAUNCHER, BROKER = "tdflex-launcher", "broker"
 EVENT = "@tdflex "  # starts the lines of the launcher's output that are for the supervisor, not the log
@@ -44,7 +45,7 @@ class Job:
     broker_arguments: list[str]
     key: str
     first_step: int
-    join_seconds: float
+    patience: "Patience"
 
     def log_path(self, name: str) -> Path:
         return self.folder / "logs" / f"{name}.log"

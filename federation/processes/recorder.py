@@ -1,6 +1,6 @@
 """The recorder: checks that a step's messages fit together, and hands them to the run's journal."""
 
-from tdflex.agents.messages.schema import StepReport, expect_shape
+from tdflex.agents.messages.schema import OfferLog, StepReport, expect_shape
 from tdflex.federation.store.records import FeederStep, StepRecord, WindowRecord
 from tdflex.federation.store.run_folder import Journal
 from tdflex.federation.wire.post import Post
@@ -43,4 +43,5 @@ def _opening(post: Post, own: FeederTopics, step: int) -> WindowRecord:
     with post.naming_the_sender(own):
         expect_shape(dispatch, "p0_mw", offer.e.shape)
         expect_shape(dispatch, "price_per_mwh", offer.e.shape)
-    return WindowRecord(offer=offer, log=post.receive(own.log, step), dispatch=dispatch)
+    log = post.receive_if_sent(own.log, step) or OfferLog(step=step)
+    return WindowRecord(offer=offer, log=log, dispatch=dispatch)

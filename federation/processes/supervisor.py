@@ -8,7 +8,8 @@ import secrets
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from flexcore.errors import TdflexError
 from tdflex.federation.processes.launch import BROKER, LAUNCHER, Event, Job, launcher
@@ -16,26 +17,32 @@ from tdflex.federation.scenario.inputs import Inputs, fingerprints
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.federation.store.whole_writes import write_whole
 from tdflex.federation.wire.addresses import KEY_VARIABLE, LOOPBACK, Address, broker_arguments, reserved
+from tdflex.federation.wire.patience import Patience
 from tdflex.federation.wire.topics import Topics
 from tdflex.feeders.files.complaints import listed
 
 log = logging.getLogger("tdflex")
 
 GRACE_SECONDS = 1.5  # to hear the first cause, when another federate's echo of it arrives sooner
+SLICE_SECONDS = 0.1  # silence is counted in slices, so that time for which this process was paused does not count
 
 Events = queue.Queue[tuple[str, Event]]
 
 
+@contextmanager
 def supervise(
     inputs: Inputs,
     folder: RunFolder,
     first_step: int,
     progress: Callable[[int], None],
     listen: Address | None,
-    join_seconds: float,
-) -> None:
-    """Run the federation to its end, or raise the first cause of its failure. No process is left either way."""
-    scenario, events, card = inputs.scenario, Events(), folder.path / "broker.json"
+    patience: Patience,
+) -> Iterator[None]:
+    """Run the federation to its end, or raise the first cause of its failure. No process is left either way.
+
+    The block runs once the steps are on disk. After it, federates that are not ours are given their time to finish.
+    """
+    scenario, card = inputs.scenario, folder.path / "broker.json"
     names = Topics(scenario).federates
     key, count = os.environ.get(KEY_VARIABLE) or secrets.token_hex(16), len(names) + scenario.observers
     (folder.path / "logs").mkdir(exist_ok=True)
@@ -49,7 +56,7 @@ def supervise(
             broker_arguments=broker_arguments(address, count),
             key=key,
             first_step=first_step,
-            join_seconds=join_seconds,
+            patience=patience,
         )
 
         def invite() -> None:
@@ -57,51 +64,87 @@ def supervise(
                 write_whole(card, json.dumps({"broker": str(address), "key": key}), private=True)
                 log.warning("Waiting for %s to join at %s; the key is in %s", listed(waiting), address, card)
 
+        watch = _Watch(job, progress, invite)
         try:
-            threading.Thread(target=starter.listen, args=(job.log_path(LAUNCHER), events.put), daemon=True).start()
+            threading.Thread(target=starter.listen, args=(job.log_path(LAUNCHER), watch.hear), daemon=True).start()
             starter.send(job)
-            cause = _watch(
-                job.federates, events, invite, progress, lambda: folder.finished_steps() >= scenario.time.steps
-            )
+            if cause := watch.until_finished(lambda: folder.finished_steps() >= scenario.time.steps):
+                raise TdflexError(cause)
+            yield
+            watch.until_guests_have_left()
         finally:
             starter.stop()
             card.unlink(missing_ok=True)
-    if cause:
-        raise TdflexError(cause)
 
 
-def _watch(
-    federates: Iterable[str],
-    events: Events,
-    started: Callable[[], None],
-    progress: Callable[[int], None],
-    done: Callable[[], bool],
-) -> str | None:
-    """The cause of the first failure, or None once every federate has finished."""
-    running, echo, deadline, told = set(federates), None, float("inf"), set()
-    while running and time.monotonic() < deadline:
+class _Watch:
+    def __init__(self, job: Job, progress: Callable[[int], None], started: Callable[[], None]) -> None:
+        self._job, self._progress, self._started, self._events = job, progress, started, Events()
+        self.hear = self._events.put
+        self._broker_lives, self._quiet_slices = False, 0
+
+    def until_finished(self, done: Callable[[], bool]) -> str | None:
+        """The cause of the first failure, or None once every federate of ours has finished."""
+        running, echo, deadline, told = set(self._job.federates), None, float("inf"), set()
+        while running and time.monotonic() < deadline:
+            name, event = self._next()
+            if "lost" in event:
+                return self._job.patience.lost(event["lost"])
+            if "error" in event:
+                if not event["echo"]:
+                    return f"{name} failed: {event['error']}"
+                told.add(name)
+                echo, deadline = echo or event["error"], min(deadline, time.monotonic() + GRACE_SECONDS)
+            elif "status" not in event:
+                continue
+            elif event["status"] and name not in told:
+                return f"{name} {_death(event['status'])}"
+            elif name == BROKER and not done():  # it exits with 0 after another's error too
+                deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
+            else:
+                running.discard(name)
+        return echo or (None if done() else "the broker stopped before the run had finished")
+
+    def until_guests_have_left(self) -> None:
+        """The run is complete by now, so whatever befalls them is only a warning."""
+        scenario, since = self._job.scenario, time.monotonic()
+        while self._broker_lives and (scenario.external or scenario.observers):
+            _, event = self._next()
+            if "lost" in event:
+                log.warning("The run is complete, but then %s", self._job.patience.lost(event["lost"]))
+                return
+            if event.get("guests") and time.monotonic() - since > GRACE_SECONDS:
+                log.warning("The run is complete. Its broker stays until %s has left", listed(event["guests"]))
+                since = float("inf")
+
+    def _next(self) -> tuple[str, Event]:
+        """An event, or an empty one after a slice of time. Those that need no decision are dealt with here."""
         try:
-            name, event = events.get(timeout=0.1)
+            name, event = self._events.get(timeout=SLICE_SECONDS)
         except queue.Empty:
-            continue
+            self._quiet_slices += 1
+            limit = round((self._job.patience.silence_seconds + GRACE_SECONDS) / SLICE_SECONDS)
+            if self._broker_lives and self._quiet_slices == limit:
+                self._warn_of_silence(BROKER)
+            return "", {}
+        self._quiet_slices = 0
         if "started" in event:
-            started()
+            self._started()
         elif "steps" in event:
-            progress(event["steps"])
+            self._progress(event["steps"])
         elif "warning" in event:
             log.warning("%s", event["warning"])
-        elif "error" in event:
-            if not event["echo"]:
-                return f"{name} failed: {event['error']}"
-            told.add(name)
-            echo, deadline = echo or event["error"], min(deadline, time.monotonic() + GRACE_SECONDS)
-        elif event["status"] and name not in told:
-            return f"{name} {_death(event['status'])}"
-        elif name == BROKER and not done():  # it exits with 0 after another's error too
-            deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
-        else:
-            running.discard(name)
-    return echo or (None if done() else "the broker stopped before the run had finished")
+        elif "silent" in event:
+            self._warn_of_silence(event["silent"])
+        elif "guests" in event:
+            self._broker_lives = True
+        elif "status" in event and name in (BROKER, LAUNCHER):
+            self._broker_lives = False
+        return name, event
+
+    def _warn_of_silence(self, name: str) -> None:
+        silent = self._job.patience.silent(name)
+        log.warning("%s. The run waits for it; its process is named in %s", silent, self._job.log_path(name))
 
 
 def _death(status: int) -> str:

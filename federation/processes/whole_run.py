@@ -4,7 +4,7 @@ import logging
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,6 +23,7 @@ from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.records import FeederStep, StepRecord, append_tables, start_tables
 from tdflex.federation.store.run_folder import UNFINISHED, Journal, RunFolder
 from tdflex.federation.wire.addresses import Address
+from tdflex.federation.wire.patience import Patience
 
 log = logging.getLogger("tdflex")
 
@@ -36,17 +37,17 @@ class RunOptions:
     in_process: bool = False
     listen: Address | None = None
     join_seconds: float | None = None
+    silence_seconds: float | None = None
 
-
-def default_join_seconds(scenario: Scenario) -> float:
-    return 60.0 + 4 * len(scenario.feeders)
+    def patience(self, scenario: Scenario) -> Patience:
+        return Patience.of(len(scenario.feeders), self.join_seconds, self.silence_seconds)
 
 
 def run(inputs: Inputs, folder: RunFolder, options: RunOptions, progress: Progress) -> None:
     scenario, started = inputs.scenario, time.perf_counter()
     if scenario.external and options.in_process:
         raise InputError("external: these federates need HELICS; remove the key, or use tdflex run")
-    with folder.locked():
+    with folder.locked(), ExitStack() as federation:
         if options.resume and folder.exists:
             folder.check_same(fingerprints(inputs))
             folder.relocate(scenario)
@@ -65,8 +66,8 @@ def run(inputs: Inputs, folder: RunFolder, options: RunOptions, progress: Progre
             if done < scenario.time.steps and options.in_process:
                 serve_all(inputs, folder, first_step, report)
             elif done < scenario.time.steps:
-                join_seconds = options.join_seconds or default_join_seconds(scenario)
-                supervise(inputs, folder, first_step, report, options.listen, join_seconds)
+                place = options.listen, options.patience(scenario)
+                federation.enter_context(supervise(inputs, folder, first_step, report, *place))
             close(folder, scenario, inputs, started, progress)
 
 
@@ -77,12 +78,16 @@ def record(
 
     It reads no network unless references are wanted, so it may run where the files are not.
     """
-    assert options.listen and options.join_seconds
+    assert options.listen
     started, report = time.perf_counter(), partial(_report, progress, "Simulating", scenario)
     with folder.locked():
+        if folder.exists and not options.overwrite:  # whoever started this may not be able to pass it a flag
+            raise InputError(
+                f"{folder.path}: already holds a run; move or delete it, or add --overwrite to {RECORDER}'s command"
+            )
         folder.create(scenario, {}, options.overwrite)
         with keeping_books(folder, scenario), threadpool_limits(1):
-            serve(scenario, RECORDER, options.listen, options.join_seconds, folder, None, report, config)
+            serve(scenario, RECORDER, options.listen, options.patience(scenario), folder, None, report, config)
             close(folder, scenario, read_inputs(scenario) if scenario.baselines else None, started, progress)
 
 

@@ -70,6 +70,13 @@ class RunFolder:
     def complete(self) -> bool:
         return (self.path / "summary.json").is_file() and self.summary()["status"] == "complete"
 
+    @property
+    def resumable(self) -> bool:
+        """Federates that `tdflex run` did not start keep no checkpoints."""
+        with suppress(InputError):
+            return self.fingerprints().get("external") == "[]"
+        return False
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep a second run out. The lock ends with the process, however that ends."""
@@ -103,9 +110,9 @@ class RunFolder:
                 f"{self.path}: a run would overwrite {listed(p.name for p in taken)}; choose another folder"
             )
         if taken and not overwrite:
+            resume = "continue it with --resume, " * self.resumable
             raise InputError(
-                f"{self.path}: already holds a run; continue it with --resume, replace it with --overwrite, "
-                "or choose another folder"
+                f"{self.path}: already holds a run; {resume}replace it with --overwrite, or choose another folder"
             )
 
     def create(self, scenario: Scenario, fingerprints: Mapping[str, str], overwrite: bool) -> None:

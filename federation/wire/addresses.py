@@ -11,6 +11,7 @@ from flexcore.errors import InputError, TdflexError
 KEY_VARIABLE = "HELICS_BROKER_KEY"
 LOOPBACK = "127.0.0.1"
 FIRST_PORT, LAST_PORT, BLOCK = 24_576, 32_767, 32  # between HELICS's own ports and the system's ephemeral ones
+FIRST_FEDERATE_PORT = 5  # above the broker's own, from which it hands out one to each federate
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,15 @@ def reserved(federates: int, wanted: Address | None = None) -> Iterator[Address]
     """A free run of ports. A UDP socket on each block tells other runs to keep off while the TCP ports stay free."""
     count = ports_needed(federates)
     if wanted is not None:
-        try:
-            _probe(wanted.host, range(wanted.port, wanted.port + 2))
-        except OSError as error:
-            raise InputError(f"cannot listen on {wanted} ({error.strerror}); choose another address") from None
+        first = wanted.port + FIRST_FEDERATE_PORT
+        for port in (wanted.port, wanted.port + 1, *range(first, first + federates)):
+            try:
+                _probe(wanted.host, range(port, port + 1))
+            except OSError as error:
+                raise InputError(
+                    f"cannot listen on {wanted} (port {port}: {error.strerror}); the federation needs {wanted.port}, "
+                    f"{wanted.port + 1} and {first} to {first + federates - 1}, so choose another address"
+                ) from None
         yield wanted
         return
     for _ in range(200):

@@ -1,8 +1,8 @@
 """One federate's connection to a HELICS broker. It never waits for ever on a federate that is gone."""
 
 import json
+import math
 import socket
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,12 +13,14 @@ import numpy as np
 
 from flexcore.errors import TdflexError
 from tdflex.agents.messages.schema import Message
-from tdflex.federation.wire.addresses import Address
+from tdflex.federation.wire.addresses import FIRST_FEDERATE_PORT, Address
+from tdflex.federation.wire.patience import Patience
+from tdflex.federation.wire.roll_call import CHECK_SECONDS, RollCall, SilenceError
 from tdflex.federation.wire.topics import PLAIN, Topic
 from tdflex.feeders.files.complaints import listed
 
-CHECK_SECONDS = 1.0
-SILENCE_SECONDS = 4  # after which a broker or a watched federate counts as lost
+NEVER_SECONDS = 7 * 86_400  # as a time-out of HELICS, which has no way to say none
+OPTIONAL = "/log"  # ends the key of the one message that need not be published
 
 
 class FederationError(TdflexError):
@@ -28,9 +30,9 @@ class FederationError(TdflexError):
 
 
 class HelicsWire:
-    """`expected` and `observers` must join by `join_seconds`. `watched` are asked now and then if they are there.
+    """`expected` and `observers` must join in time. Those whom `watched` picks are asked if they are still there.
 
-    A federate's HELICS core answers from a thread of its own, so one that is busy computing does not count as lost.
+    It is None under a supervisor, whose broker does the asking. Otherwise the broker is watched too.
     """
 
     def __init__(
@@ -39,15 +41,16 @@ class HelicsWire:
         broker: Address,
         expected: Sequence[str],
         observers: int,
-        watched: Sequence[str],
-        join_seconds: float,
-        watch_broker: bool,
+        watched: Callable[[str], bool] | None,
+        patience: Patience,
     ) -> None:
-        self._expected, self._watched, self._join_seconds = expected, watched, join_seconds
+        self._name, self._expected, self._watched, self._patience = config["name"], expected, watched, patience
         self._observers, self._heard = observers, set[str]()
-        self._deadline = time.monotonic() + join_seconds
+        self._deadline = time.monotonic() + patience.join_seconds
         host, own_host = self._reach(broker)
-        silence = SILENCE_SECONDS if watch_broker else 3600
+        silence = math.ceil(patience.silence_seconds) if watched else NEVER_SECONDS
+        # HELICS would refuse a missing publication without naming it, so `start` checks them instead.
+        config = config | {"subscriptions": [each | {"connection_required": False} for each in config["subscriptions"]]}
         init = (
             f"--federates=1 --broker_address=tcp://{host} --brokerport={broker.port} "
             f"--local_interface=tcp://{own_host} --tick=1s --timeout={silence}s"
@@ -57,8 +60,14 @@ class HelicsWire:
         except h.HelicsException as error:
             raise TdflexError(
                 f"the broker at {broker} did not let {config['name']} join ({error}); check that HELICS_BROKER_KEY "
-                "is the run's key, and that no other federate has this name"
+                f"is the run's key, that no other federate has this name, and that the ports from "
+                f"{broker.port + FIRST_FEDERATE_PORT} up are free"
             ) from None
+        self._roll = RollCall(
+            lambda query: h.helicsQueryExecute(query, self._federate),
+            patience.silence_seconds if watched else NEVER_SECONDS,
+            lambda: h.helicsFederateIsAsyncOperationCompleted(self._federate),
+        )
         self._inputs = {
             each["key"]: h.helicsFederateGetInputByTarget(self._federate, each["key"])
             for each in config["subscriptions"]
@@ -86,11 +95,17 @@ class HelicsWire:
             h.helicsFederateEnterExecutingModeAsync(self._federate)
             self._wait(self._check_joined)
             h.helicsFederateEnterExecutingModeComplete(self._federate)
+        for key, source in self._inputs.items():
+            if not (key.endswith(OPTIONAL) or h.helicsInputGetOption(source, h.HELICS_HANDLE_OPTION_CONNECTIONS)):
+                raise TdflexError(
+                    f"{key.partition('/')[0]} does not publish {key}, which {self._name} needs; "
+                    "register it as a global string publication"
+                )
 
     def advance(self, seconds: float) -> None:
         with _as_federation_error():
             h.helicsFederateRequestTimeAsync(self._federate, seconds)
-            self._wait(lambda: self._check_alive(self._watched))
+            self._wait(self._check_alive)
             granted = h.helicsFederateRequestTimeComplete(self._federate)
         if granted != seconds:
             raise FederationError("the federation ended early: the broker is gone, or has shut it down")
@@ -101,42 +116,26 @@ class HelicsWire:
         while not h.helicsFederateIsAsyncOperationCompleted(self._federate):
             time.sleep(min(0.02, 2e-4 + (time.monotonic() - started) / 20))
             if time.monotonic() - checked > CHECK_SECONDS:
-                check()
+                try:
+                    check()
+                except SilenceError as error:
+                    raise TdflexError(self._patience.lost(str(error))) from None
                 checked = time.monotonic()
 
     def _check_joined(self) -> None:
-        joined = self._ask("root", "federates", "the broker")
-        if not isinstance(joined, list):
+        if (joined := self._roll.joined()) is None:
             return
         missing = [name for name in self._expected if name not in joined]
         if (absent := self._observers - len(set(joined) - set(self._expected))) > 0:
             missing.append(f"{absent} of the scenario's observers")
         if missing and time.monotonic() > self._deadline:
-            raise TdflexError(f"{listed(missing)} did not join within {self._join_seconds:g} s; see --join-timeout")
-        self._check_alive([name for name in self._watched if name in joined])
+            waited = self._patience.join_seconds
+            raise TdflexError(f"{listed(missing)} did not join within {waited:g} s; see --join-timeout")
+        self._check_alive()
 
-    def _check_alive(self, names: Sequence[str]) -> None:
-        for name in names:
-            # The broker answers for a federate's state, even a dead one's. Only its own core knows its version.
-            if self._ask(name, "state", "the broker") not in ("disconnected", None):
-                self._ask(name, "version", name)
-
-    def _ask(self, target: str, question: str, answerer: str) -> Any:
-        """HELICS's own time-out for queries does not always fire, so they are asked from a thread."""
-        answers: list[Any] = []
-
-        def ask() -> None:
-            query = h.helicsCreateQuery(target, question)
-            with suppress(h.HelicsException):
-                answers.append(h.helicsQueryExecute(query, self._federate))
-            h.helicsQueryFree(query)
-
-        (asking := threading.Thread(target=ask, daemon=True)).start()
-        for _ in range(10 * SILENCE_SECONDS):  # in slices, so that time for which we were paused does not count
-            asking.join(0.1)
-            if not asking.is_alive() or h.helicsFederateIsAsyncOperationCompleted(self._federate):
-                return answers[0] if answers else None
-        raise TdflexError(f"lost {answerer}: it has not answered for {SILENCE_SECONDS} s")
+    def _check_alive(self) -> None:
+        for name in filter(self._watched, self._roll.joined() or ()) if self._watched else ():
+            self._roll.present(name)
 
     def publish(self, topic: Topic, message: Message) -> None:
         with _as_federation_error():

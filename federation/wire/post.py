@@ -35,6 +35,7 @@ class LocalWire(dict[str, str]):
 class Post:
     def __init__(self, topics: Topics, wire: Wire, step_minutes: int) -> None:
         self.topics, self._wire, self._step_seconds = topics, wire, 60.0 * step_minutes
+        self._read: dict[str, str | None] = {}
 
     def at(self, step: int, phase: Phase) -> None:
         """Wait for this moment, by which all that is sent earlier has arrived."""
@@ -46,6 +47,10 @@ class Post:
 
     def receive(self, topic: Topic[Kind], step: int) -> Kind:
         return topic.read(self._wire.latest(topic), step)
+
+    def receive_if_sent(self, topic: Topic[Kind], step: int) -> Kind | None:
+        before, self._read[topic.key] = self._read.get(topic.key), self._wire.latest(topic)
+        return None if self._read[topic.key] == before else topic.read(self._read[topic.key], step)
 
     @contextmanager
     def naming_the_sender(self, own: FeederTopics) -> Iterator[None]:

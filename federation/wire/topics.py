@@ -75,7 +75,7 @@ class Topic(Generic[Kind]):
     def read(self, text: str | bytes | None, step: int) -> Kind:
         """HELICS passes an old value as fresh, so each message says which step it is for."""
         if text is None:
-            raise self.fault(step, "nothing was sent")
+            raise self.fault(step, "nothing was sent in time; if its sender has a period, that must divide the offsets")
         try:
             message = self.kind.model_validate_json(text)
         except ValidationError as error:

@@ -40,6 +40,10 @@ Anticipative = Annotated[
 ]
 Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="The broker's address. Default: a free loopback port.")]
 JoinTimeout = Annotated[float | None, Option(metavar="SECONDS", min=1, help="How long to wait for federates to join.")]
+SilenceTimeout = Annotated[
+    float | None,
+    Option(metavar="SECONDS", min=1, max=604_800, help="How long a federate may fail to answer. Default: 4."),
+]
 
 
 def _version(wanted: bool) -> None:
@@ -67,6 +71,7 @@ def run(
     in_process: Annotated[bool, Option("--in-process", help="Run the agents in one process, without HELICS.")] = False,
     listen: Listen = None,
     join_timeout: JoinTimeout = None,
+    silence_timeout: SilenceTimeout = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the co-simulation over HELICS."""
@@ -78,7 +83,8 @@ def run(
         from tdflex.federation.wire.addresses import Address
         from tdflex.studies.simulation import execute
 
-        options = RunOptions(resume, overwrite, in_process, Address.parse(listen) if listen else None, join_timeout)
+        address = Address.parse(listen) if listen else None
+        options = RunOptions(resume, overwrite, in_process, address, join_timeout, silence_timeout)
         finished = execute(scenario, out, sets or (), options, progress)
     _show_run(finished, as_json)
 
@@ -254,22 +260,26 @@ def federate(
     out: Annotated[Path | None, Option(metavar="DIR", help="The recorder's run folder.")] = None,
     overwrite: Overwrite = False,
     join_timeout: JoinTimeout = None,
+    silence_timeout: SilenceTimeout = None,
     sets: Sets = None,
     as_json: AsJson = False,
 ) -> None:
     """Run one federate against any broker."""
     from tdflex.federation.processes.federate import serve
     from tdflex.federation.processes.helics_run_files import read_config
-    from tdflex.federation.processes.whole_run import RunOptions, default_join_seconds, record
+    from tdflex.federation.processes.whole_run import RunOptions, record
     from tdflex.federation.scenario.loading import load_scenario
     from tdflex.federation.scenario.names import RECORDER
     from tdflex.federation.store.run_folder import RunFolder
     from tdflex.federation.wire.addresses import Address
 
     loaded, address = load_scenario(scenario, sets or ()), Address.parse(broker)
-    settings, join_seconds = read_config(config, loaded, name), join_timeout or default_join_seconds(loaded)
+    options = RunOptions(
+        overwrite=overwrite, listen=address, join_seconds=join_timeout, silence_seconds=silence_timeout
+    )
+    settings = read_config(config, loaded, name)
     if name != RECORDER:
-        serve(loaded, name, address, join_seconds, config=settings)
+        serve(loaded, name, address, options.patience(loaded), config=settings)
         console.show({"federate": name, "status": "complete"}, [f"{name} has finished."], as_json)
         return
     from tdflex.results import Run
@@ -277,13 +287,7 @@ def federate(
 
     folder = RunFolder(out) if out else RunFolder.fresh(label(scenario))
     with console.progress() as progress, reporting(folder):
-        record(
-            loaded,
-            folder,
-            RunOptions(overwrite=overwrite, listen=address, join_seconds=join_seconds),
-            settings,
-            progress,
-        )
+        record(loaded, folder, options, settings, progress)
     _show_run(Run(folder.path), as_json)
 
 
@@ -293,6 +297,8 @@ def runner(
     out: Annotated[Path, Option(metavar="DIR", help="Where to write them.")],
     listen: Listen = None,
     overwrite: Overwrite = False,
+    join_timeout: JoinTimeout = None,
+    silence_timeout: SilenceTimeout = None,
     sets: Sets = None,
     as_json: AsJson = False,
 ) -> None:
@@ -301,7 +307,10 @@ def runner(
     from tdflex.federation.scenario.loading import load_scenario
     from tdflex.federation.wire.addresses import Address
 
-    path = write_runner(load_scenario(scenario, sets or ()), out, Address.parse(listen) if listen else None, overwrite)
+    limits = {"--join-timeout": join_timeout, "--silence-timeout": silence_timeout}
+    flags = [f"{flag}={seconds:g}" for flag, seconds in limits.items() if seconds]
+    address = Address.parse(listen) if listen else None
+    path = write_runner(load_scenario(scenario, sets or ()), out, address, overwrite, flags)
     lines = [f"Start it with: helics run --path {path}", f"The results will be in {out / 'run'}"]
     console.show({"runner": str(path), "results": str(out / "run")}, lines, as_json)
 

@@ -156,7 +156,10 @@ def device_states(time: Timeline, inventory: Inventory, states: np.ndarray) -> l
         ("storage", "Storage", "Charge (% of capacity)", BLUE),
         ("hvac", "Indoor temperature", "Temperature (°C)", PINK),
     ):
-        if chosen := [d for d, device in enumerate(inventory.devices) if device["kind"] == kind]:
+        needs = {"energy_kwh", "soc_min"} if kind == "storage" else {"temp_min_c", "temp_max_c"}
+        if chosen := [
+            d for d, device in enumerate(inventory.devices) if device["kind"] == kind and needs <= device.keys()
+        ]:
             devices = [inventory.devices[d] for d in chosen]
             values = states[:, chosen] * [1e5 / device["energy_kwh"] if kind == "storage" else 1 for device in devices]
             traces = time.band(("lowest", "highest"), values.min(axis=1), values.max(axis=1), colour, state=True)

@@ -73,10 +73,12 @@ def reporting(folder: RunFolder) -> Iterator[None]:
         with suppress(TdflexError):
             write_report(Run(folder.path))
         if done := folder.finished_steps():
-            error.add_note(
-                f"The finished steps ({done}) are in {folder.path}. "
-                "Unless the scenario has to change, continue with --resume --out there."
-            )
+            advice = " Unless the scenario has to change, continue with --resume --out there." * folder.resumable
+            error.add_note(f"The finished steps ({done}) are in {folder.path}.{advice}")
+        raise
+    except BaseException:
+        if folder.complete:  # interrupted while the broker stayed for its guests
+            write_report(Run(folder.path))
         raise
     write_report(Run(folder.path))
 

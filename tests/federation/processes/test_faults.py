@@ -76,8 +76,16 @@ def test_a_pause_is_not_a_fault(study, tmp_path):
     children["aggregator-west"].suspend()
     time.sleep(ENDS_WITHIN + 1)
     children["aggregator-west"].resume()
-    finish(run)
+    assert "warning: aggregator-west has not answered for 4 s" in finish(run)[1]
     assert tdflex.load(tmp_path).summary["steps"] == 8
+
+
+def test_a_paused_broker_gets_a_warning_after_the_silence_that_was_set(study, tmp_path):
+    run, children = underway(study, tmp_path, *LONG, "--silence-timeout=1")
+    children["broker"].suspend()
+    assert any("warning: broker has not answered for 1 s" in line for line in run.stderr)
+    children["broker"].kill()
+    assert "continue with --resume" in finish(run, 1)[1]
 
 
 def test_resuming_after_sigkill_gives_the_tables_of_an_unbroken_run(study, tmp_path, run_here, cli):

@@ -51,9 +51,10 @@ def test_four_runs_at_once_agree_with_each_other_and_with_the_agents_alone(study
 
 
 def test_helics_run_gives_the_same_tables_and_helics_recorder_captures_the_offers(study, tmp_path, expected, cli):
-    cli("runner", study, "--out", tmp_path, *sets("observers=1"))
+    cli("runner", study, "--out", tmp_path, *sets("observers=1"), "--silence-timeout=30")
     runner = json.loads((tmp_path / "runner.json").read_text())
     broker = runner["federates"][0]
+    assert all("--silence-timeout=30" in each["exec"] for each in runner["federates"][1:])
     port = broker["exec"].split("--port=")[1].split()[0]
     command = f"helics_recorder --brokerport={port} --capture aggregator-west --stop 14400s --output captured.json"
     runner["federates"].append({**broker, "name": "listener", "exec": command})
@@ -61,6 +62,9 @@ def test_helics_run_gives_the_same_tables_and_helics_recorder_captures_the_offer
     finish(start("run", "--path", tmp_path / "runner.json", program=["helics"]))
     assert tables(tmp_path / "run") == tables(expected.path)
     assert tdflex.load(tmp_path / "run").summary["status"] == "complete"
+    assert "--resume" not in cli("run", study, "--out", tmp_path / "run", status=2)[1]
+    again = "federate", study, "--name=tdflex-recorder", "--broker", f"127.0.0.1:{port}", "--out", tmp_path / "run"
+    assert "move or delete it" in cli(*again, status=2)[1]
     points = json.loads((tmp_path / "captured.json").read_text())["points"]
     for name in ("e", "E"):
         captured = [json.loads(point["value"]) for point in points if point["key"] == f"aggregator-west/offer/{name}"]
@@ -104,7 +108,8 @@ def test_a_killed_external_federate_is_noticed(study, tmp_path):
     wait_until((tmp_path / "steps").exists)
     children = run.children(recursive=True)
     external.kill(), external.communicate()
-    assert "lost transmission" in finish(run, 1, timeout=10)[1]
+    _, err = finish(run, 1, timeout=10)
+    assert "lost transmission" in err and "The finished steps" in err and "--resume" not in err
     assert not living(children)
 
 

@@ -1,0 +1,55 @@
+"""A feeder with a power flow of its own, a load that has no error, and one battery."""
+
+import pandapower as pp
+import pandapower.networks
+import pandapower.topology
+from joining import STEP_SECONDS, STEPS, joined
+
+BATTERY = {"name": "cell", "kind": "storage"}
+BUS, FULL_MWH, LIMITS_PU = 1, 1.6, (0.90, 1.05)
+
+net, stored_mwh = pandapower.networks.case33bw(), FULL_MWH / 2
+battery = pp.create_sgen(net, BUS, p_mw=0)
+sends = [f"feeder-two/{key}" for key in ("inventory", "states", "load_errors", "report")]
+with joined("feeder-two", sends, ["aggregator-two/setpoints"]) as member:
+    for step in range(STEPS):
+        member.at(step, 1)
+        if step == 0:
+            member.send(
+                "feeder-two/inventory",
+                devices=[BATTERY],
+                initial_states=[stored_mwh],
+                nodes=[str(bus) for bus in net.bus.index],
+                distance_km=pandapower.topology.calc_distance_to_bus(net, 0)[net.bus.index].tolist(),
+                peak_load_mw=net.load.p_mw.sum(),
+                engine="the example's own pandapower",
+                source_nodes=[0],
+            )
+        member.send("feeder-two/states", states=[stored_mwh])
+
+        member.at(step, 4)
+        member.send("feeder-two/load_errors", zeta=[[0, 0, 0]])
+
+        member.at(step, 6)
+        (p_mw,) = member.read("aggregator-two/setpoints")["p_mw"][0]
+        net.sgen.loc[battery, "p_mw"] = p_mw
+        pp.runpp(net, numba=False)
+        stored_mwh -= p_mw * STEP_SECONDS / 3600
+        v_pu = net.res_bus.vm_pu.tolist()
+        member.send(
+            "feeder-two/report",
+            zeta=[0, 0, 0],
+            load_levels=[1, 1, 1],
+            p_mw=[p_mw],
+            states=[stored_mwh],
+            realized_mw=net.res_ext_grid.p_mw.sum(),
+            v_pu=v_pu,
+            loading_percent=None,
+            v_low_pu=v_pu,
+            v_high_pu=v_pu,
+            tally={
+                "samples": 1,
+                "voltage_violations": int(min(v_pu) < LIMITS_PU[0] or max(v_pu) > LIMITS_PU[1]),
+                "device_violations": int(not -1e-6 <= stored_mwh <= FULL_MWH + 1e-6),
+            },
+        )
