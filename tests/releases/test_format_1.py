@@ -13,6 +13,9 @@ import scipy.io
 
 import flexcore
 import tdflex
+from tdflex.federation.scenario.loading import dump_scenario, load_scenario
+from tdflex.federation.store.first_release import as_started
+from tdflex.federation.store.run_folder import RunFolder
 from tdflex.federation.wire.addresses import reserved
 from tests.releases.write_fixtures import HERE, PYTHON
 from tests.studies import finish, start
@@ -115,7 +118,9 @@ def test_a_sweep_reuses_its_cases(old, cli):
 
 
 def test_a_runner_folder_runs_under_helics_run(old):
-    path = old / "runner/runner.json"
+    path, scenario = old / "runner/runner.json", old / "runner/scenario.yaml"
+    # It holds a scenario and no run, so that release's frozen taps and placing of fleets have to be asked for.
+    scenario.write_text(dump_scenario(as_started(load_scenario(scenario), RunFolder("interrupted"))))
     with reserved(6) as address:  # another test may have the stored port
         path.write_text(path.read_text().replace("=23404", f"={address.port}").replace(":23404", f":{address.port}"))
         finish(start("run", "--path", path, program=["helics"]))

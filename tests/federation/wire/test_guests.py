@@ -14,6 +14,7 @@ from tdflex.agents.messages import schema
 from tdflex.federation.wire.addresses import reserved
 from tdflex.federation.wire.post import LocalWire, Post
 from tdflex.federation.wire.topics import FeederTopics
+from tdflex.report.verdict import verdict
 from tests.studies import finish, sets, start, wait_until, write_study
 
 ROOT = Path(__file__).parents[3]
@@ -37,6 +38,10 @@ def test_a_federate_of_each_role_written_from_the_manual(tmp_path):
     drawn_mw = run.steps.query("feeder == 'one'")["realized_mw"].tolist()
     assert [float(line.split()[1]) for line in seen.splitlines()] == drawn_mw
     assert drawn_mw[2] > 3.9177 > drawn_mw[1]  # it charges at the negative price
+
+    # The feeder reported 0.91 p.u. and counted no violation. Under a tighter limit, its word is not taken for that.
+    (kept := tmp_path / "scenario.yaml").write_text(kept.read_text().replace("- 0.9\n", "- 0.95\n"))
+    assert verdict(tdflex.load(tmp_path))[1].answer.startswith("Yes: the realized voltages of feeder two")
 
 
 def test_the_manual_names_every_field_of_every_message():
