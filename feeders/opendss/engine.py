@@ -69,7 +69,7 @@ class OpenDssEngine:
         ]
         base_volts = np.full(len(position), np.inf)
         base_volts[self._order] = prepared.base_volts
-        self._settler = Settler(self._session, loads, base_volts)
+        self._settler = Settler(self._session, loads, base_volts, stated)
         self._start = self._placed = np.array([actuator.position(self._session) for actuator in prepared.actuators])
         self._have_acted = bool(prepared.actuators)  # in the base flow
 

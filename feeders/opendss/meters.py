@@ -43,7 +43,7 @@ class Meters:
         for turn in range(max(map(len, probes), default=0)):
             for each, positions in zip(actuators, probes, strict=True):
                 each.put(session, positions[turn % len(positions)])
-            session.circuit.Solution.BuildYMatrix(1, False)
+            session.build_matrix()
             for each, matrices in zip(actuators, seen, strict=True):
                 matrices.append(siemens_of(session.select(each.element)))
         for each, start, positions, matrices in zip(actuators, starts, probes, seen, strict=True):
@@ -58,7 +58,7 @@ class Meters:
                 first, second = parts.reshape(2, *base.shape)
                 self.changes[each.element] = (self._per_step(each, first) if isinstance(each, Steps) else first), second
         if actuators:
-            session.circuit.Solution.BuildYMatrix(1, False)
+            session.build_matrix()
 
     @staticmethod
     def _probes(session: Session, actuator: Actuator) -> np.ndarray:

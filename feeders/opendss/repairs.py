@@ -32,7 +32,8 @@ def widen_bands(session: Session, names: dict[str, list[str]], notes: list[str])
     """After a flow that did not converge. Says whether some load was crossing the jump in its law to and fro."""
     bases = bases_kv(session)
     base_volts = [1e3 * bases[node.rpartition(".")[0].lower()] or np.inf for node in session.circuit.YNodeOrder]
-    settler = Settler(session, read_loads(session, names["load"], []), np.array(base_volts))
+    loads = read_loads(session, names["load"], [])
+    settler = Settler(session, loads, np.array(base_volts), {load.name: load.kva for load in loads})
     if not (settler.settle() and settler.widened):
         return False
     for name in settler.widened:

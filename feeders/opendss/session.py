@@ -81,6 +81,10 @@ class Session:
         self.circuit.SetActiveElement(element)
         return self.circuit.ActiveCktElement
 
+    def build_matrix(self) -> None:
+        """Bring the admittances of changed elements up to date, and keep the voltages."""
+        self.circuit.Solution.BuildYMatrix(dss.enums.YMatrixModes.WholeMatrix, False)
+
     def voltages(self) -> np.ndarray:
         """Volts at each node of `circuit.YNodeOrder`, and last the ground's, so that GROUND indexes it."""
         return np.append(as_complex(self.circuit.YNodeVarray), 0)

@@ -3,7 +3,7 @@
 OpenDSS is reviewed at the same iterations as the batched flow, so that both find the same loads doing so.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import dss
 import numpy as np
@@ -22,7 +22,10 @@ SPARE_PU = 0.02  # by which a widened band passes the voltages that were seen
 class Settler:
     """`base_volts` has an entry for each of OpenDSS's nodes, which is infinite where the node does not count."""
 
-    def __init__(self, session: Session, loads: Sequence[Load], base_volts: np.ndarray) -> None:
+    def __init__(
+        self, session: Session, loads: Sequence[Load], base_volts: np.ndarray, in_matrix_kva: Mapping[str, complex]
+    ) -> None:
+        self._in_matrix_kva = in_matrix_kva
         self._session, self._base_volts = session, np.append(base_volts, np.inf)
         self._legs = [(load, leg) for load in loads if load.jumps for leg in load.legs]
         self._ends = np.array([leg for _, leg in self._legs], dtype=int).reshape(-1, 2)
@@ -101,5 +104,10 @@ class Settler:
     def _set_band(self, load: Load, low: float, high: float) -> None:
         loads = self._session.circuit.Loads
         loads.Name = load.name.partition(".")[2]
+        kw, kvar, in_matrix_kva = loads.kW, loads.kvar, self._in_matrix_kva.get(load.name, 0j)
+        # A new band makes OpenDSS put the load into its matrix, which must stay as it is for the next flow.
+        loads.kW, loads.kvar = in_matrix_kva.real, in_matrix_kva.imag
         loads.Vminpu, loads.Vmaxpu = low, high
-        loads.kW, loads.kvar = loads.kW, loads.kvar  # which makes OpenDSS work out the band's volts again
+        self._session.build_matrix()
+        loads.Name = load.name.partition(".")[2]
+        loads.kW, loads.kvar = kw, kvar

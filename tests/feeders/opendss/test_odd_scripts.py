@@ -94,6 +94,8 @@ def test_a_load_with_no_solution_on_either_side_of_its_jump(alone, tmp_path):
         alone.circuit.Vsources.pu, alone.circuit.Solution.Tolerance = point[1], 1e-8
         alone.circuit.Solution.Solve()
         endless += [] if alone.circuit.Solution.Converged else [k]
+    fresh = read_network(written(tmp_path, text.format(1))).connect([])
+    assert np.array_equal(*(each.engine_flow(scale[0], np.zeros(0)).v_pu for each in (grid, fresh)))
     k = endless[len(endless) // 2]
     grid.export(scale[k], np.zeros(0), tmp_path / "step.dss")
     assert monitored(grid.nodes, alone(tmp_path / "step.dss")[0]) == pytest.approx(flows.v_pu[k], abs=1e-7)
