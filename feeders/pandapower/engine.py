@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -37,17 +38,23 @@ class ZipLoads:
     shares: np.ndarray
 
 
-def run_balanced(net: pp.pandapowerNet, zip_loads: ZipLoads, tolerance_mva: float = 1e-8) -> None:
+def run_balanced(
+    net: pp.pandapowerNet, zip_loads: ZipLoads, tolerance_mva: float = 1e-8, case: dict | None = None
+) -> None:
     """runpp, with each ZIP load set to what it draws at its own voltage.
 
     runpp's own ZIP model averages the shares of a bus's loads and applies them to its generators and devices too.
+    `case` is a solved internal case of the same branches and shunts, which saves building one.
     """
     z, i = zip_loads.shares[:, 0::2], zip_loads.shares[:, 1::2]
     v_pu = np.ones((len(zip_loads.index), 1))
     for _ in range(100):
         if v_pu.size:
             net.load.loc[zip_loads.index, ["p_mw", "q_mvar"]] = zip_loads.stated * (z * v_pu**2 + i * v_pu + 1 - z - i)
-        pp.runpp(net, numba=False, lightsim2grid=False, max_iteration=50, tolerance_mva=tolerance_mva)
+        recycle = {"bus_pq": True, "gen": True, "trafo": False} if case else None
+        if case:  # a copy, so that every flow starts from the same voltages
+            net["_ppc"] = copy.deepcopy(case)
+        pp.runpp(net, numba=False, lightsim2grid=False, max_iteration=50, tolerance_mva=tolerance_mva, recycle=recycle)
         previous, v_pu = v_pu, net.res_bus.vm_pu.loc[net.load.bus.loc[zip_loads.index]].fillna(1).to_numpy()[:, None]
         if np.abs(v_pu - previous).max(initial=0) < 1e-9:
             return
@@ -128,6 +135,11 @@ class PandapowerEngine:
         self._zip_loads = prepared.zip_loads
         for each in prepared.controllers:
             net[each.table][each.column] = net[each.table][each.column].astype(float)
+        self._case = None
+        if not (prepared.unbalanced or prepared.controllers):
+            with quiet(), suppress(pp.LoadflowNotConverged):
+                run_balanced(net, self._zip_loads, prepared.tolerance_mva)
+                self._case = copy.deepcopy(net._ppc)
 
     def solve(self, point: Point) -> Solution | None:
         net, prepared = self._net, self._prepared
@@ -137,7 +149,7 @@ class PandapowerEngine:
                 if prepared.unbalanced:
                     run_unbalanced(net, prepared.tolerance_mva)
                 elif not point.acting:
-                    run_balanced(net, self._zip_loads, prepared.tolerance_mva)
+                    run_balanced(net, self._zip_loads, prepared.tolerance_mva, self._case)
                 elif not self._come_to_rest():
                     return None
         except (pp.LoadflowNotConverged, np.linalg.LinAlgError):
