@@ -19,7 +19,7 @@ Shapes are in brackets, for T periods, N controls and K load classes.
 """
 # The public members of a class, or of what a function returns or an attribute holds.
 MEMBERS = {
-    "tdflex.Run": "path summary steps devices system offers",
+    "tdflex.Run": "path summary steps devices system series offers references plot",
     "tdflex.offer": "region devices offer setpoints",
     "flexcore.Offer": "region policy disaggregate certify recovery",
     "flexcore.Offer.region": "E e rank log_det volume",

@@ -58,15 +58,10 @@ def cli(monkeypatch, capsys):
     """Calls the command in this process, and returns its standard output and error."""
     from tdflex.cli.commands import main
 
-    ours, really_exit = os.getpid(), os._exit
-
-    def leave(status):  # a forked federate must not return into the test
-        (sys.exit if os.getpid() == ours else really_exit)(status)
-
     def call(*arguments, status=0):
         monkeypatch.setattr(sys, "argv", ["tdflex", *map(str, arguments)])
         monkeypatch.setattr(signal, "signal", lambda *_: None)
-        monkeypatch.setattr(os, "_exit", leave)
+        monkeypatch.setattr(os, "_exit", sys.exit)
         monkeypatch.setattr(logging.getLogger("tdflex"), "handlers", [])
         monkeypatch.setattr(logging.getLogger("tdflex"), "propagate", True)
         with pytest.raises(SystemExit) as stopped:

@@ -111,6 +111,11 @@ class Feeder:
             positions=outcome.positions[0] if model.acting else None,
             tap_operations=int(np.round(np.abs(outcome.positions[0] - self._positions)[taps]).sum()),
             reserve_mw=setpoints.reserve_mw,
+            pv_available_mw=sum(
+                min(device.p_max_kw / 1e3 * sun, device.largest_mw)
+                for device, sun in zip(model.devices, drawn.conditions.pv_pu[0], strict=True)
+                if device.follows_sun
+            ),
             accounts=accounts(outcome, drawn.zeta, setpoints.dispatch_mw),
             inside_set=drawn.inside,
             realized_faults=[name for name, marked in outcome.faults.items() if marked[0]],

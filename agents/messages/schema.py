@@ -282,6 +282,7 @@ class StepReport(Message):
     tap_operations: int = 0
     inside_set: bool = True
     reserve_mw: float = 0.0
+    pv_available_mw: float | None = None  # what the PV devices could have given
     accounts: Accounts | None = None
     realized_faults: list[str] = []  # the tally's counts to which the realized sample adds
 

@@ -1,8 +1,10 @@
-"""The processes that a launcher starts: the broker and the federates. Each ends when its launcher does."""
+"""The processes that a launcher starts: the broker, federates and references. Each ends when its launcher does."""
 
+import base64
 import ctypes
 import logging
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -13,9 +15,12 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
-from tdflex.federation.processes.federate import serve
+from threadpoolctl import threadpool_limits
+
+from tdflex.federation.processes.federate import quiet_if, serve
 from tdflex.federation.processes.launch import BROKER, Event, Job
-from tdflex.federation.scenario.inputs import Inputs
+from tdflex.federation.processes.reference_runs import run_reference
+from tdflex.federation.scenario.inputs import Inputs, read_inputs
 from tdflex.federation.store.run_folder import RunFolder
 
 PR_SET_PDEATHSIG, PR_SET_NAME = 1, 15  # of Linux's prctl
@@ -78,20 +83,32 @@ def _broker(job: Job, tell: Tell, lifeline: Connection) -> None:
     broker.serve()
 
 
-def _federate(name: str, job: Job, inputs: Inputs | None, tell: Tell, lifeline: Connection) -> None:
+def _work(name: str, job: Job, inputs: Inputs | None, tell: Tell, lifeline: Connection) -> None:
     die_with_parent()
     _end_with_launcher(lifeline)
     log = logging.getLogger("tdflex")
     log.handlers, log.propagate = [_Forward(tell)], False
     log.setLevel(logging.INFO)
-    place = job.broker, job.patience, RunFolder(job.folder), job.first_step
-    serve(job.scenario, name, *place, lambda done: tell({"steps": done}), inputs=inputs)
+
+    def progress(done: int) -> None:
+        tell({"steps": done})
+
+    if name in job.federates:
+        serve(
+            job.scenario, name, job.broker, job.patience, RunFolder(job.folder), job.first_step, progress, None, inputs
+        )
+        return
+    with quiet_if(True):
+        inputs = inputs or read_inputs(job.scenario)
+    with threadpool_limits(1):
+        outcome = run_reference(name, inputs, RunFolder(job.folder), progress)
+    tell({"outcome": base64.b64encode(pickle.dumps(outcome)).decode()})  # over the launcher's own pipes, not HELICS
 
 
 def live(
     name: str, job: Job, inputs: Inputs | None, events: Connection, lifeline: Connection, launchers_end: Connection
 ) -> NoReturn:
-    """Be the broker or a federate, with all output in its log. A fork copies `launchers_end` of the lifeline too."""
+    """Be one of them, with all output in its log. A fork copies `launchers_end` of the lifeline too."""
     launchers_end.close()
     take_name(name)
     try:
@@ -103,7 +120,7 @@ def live(
     _note(f"{time.strftime('%Y-%m-%d %H:%M:%S')} started as process {os.getpid()}")
     status = 1
     try:
-        _broker(job, events.send, lifeline) if name == BROKER else _federate(name, job, inputs, events.send, lifeline)
+        _broker(job, events.send, lifeline) if name == BROKER else _work(name, job, inputs, events.send, lifeline)
         status = 0
     except Exception as error:
         _note(traceback.format_exc())

@@ -49,7 +49,7 @@ def serve(
     members = topics.federates, scenario.observers
     wire = HelicsWire(config or topics.config(name), broker, *members, None if supervised else watches, patience)
     try:
-        with _quiet_if(supervised):  # the supervisor has read the same files, and given their warnings
+        with quiet_if(supervised):  # the supervisor has read the same files, and given their warnings
             cast = _cast([name], topics, scenario, inputs, folder, progress, first_step)
         wire.start()
         with threadpool_limits(1):  # the same digits on every machine's count of cores
@@ -98,7 +98,7 @@ def _cast(
 
 
 @contextmanager
-def _quiet_if(quiet: bool) -> Iterator[None]:
+def quiet_if(quiet: bool) -> Iterator[None]:
     log.disabled = quiet
     try:
         yield

@@ -1,4 +1,4 @@
-"""The supervisor's hold on the launcher: a fresh process that starts the broker and every federate.
+"""The supervisor's hold on the launcher: a fresh process that starts the broker, federates and references.
 
 A caller cannot safely fork, since a fork copies its locks and garbage but not its threads. The launcher can, so the
 federates share one import and one reading of the inputs. This module imports nothing heavy, so that it can start first.
@@ -40,6 +40,7 @@ class Job:
     scenario: "Scenario"
     fingerprints: dict[str, str]
     federates: list[str]
+    references: list[str]
     folder: Path
     broker: "Address"
     broker_arguments: list[str]

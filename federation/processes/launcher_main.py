@@ -1,4 +1,4 @@
-"""The launcher's own program: read the inputs once, start the broker and the federates, and relay what they tell.
+"""The launcher's own program: read the inputs once, start the run's processes, and relay what they tell.
 
 Its orders come on standard input, a pipe that only the supervisor holds. When that closes, everything ends.
 """
@@ -50,19 +50,19 @@ def _serve(start_method: str) -> None:
     lifeline, held = context.Pipe(duplex=False)
     gc.freeze()  # or each child's collector would write to the pages that they share
     running = {}
-    for name in (BROKER, *job.federates):
+    for name in (BROKER, *job.federates, *job.references):
         events, telling = context.Pipe(duplex=False)
         running[events] = context.Process(
             target=child.live, name=name, args=(name, job, inputs, telling, lifeline, held)
         )
         running[events].start()
         telling.close()
-    broker, *federates = running.values()
+    broker, *others = running.values()
 
     def end_all() -> None:
         os.read(0, 1)
-        for federate in federates:
-            federate.kill()
+        for other in others:
+            other.kill()
         held.close()
         time.sleep(BROKER_PATIENCE_SECONDS)
         broker.kill()

@@ -1,8 +1,10 @@
-"""Has a launcher start a broker and a process for each federate, and ends them all as soon as one fails."""
+"""Has a launcher start a broker, the federates and the references, and ends them all as soon as one fails."""
 
+import base64
 import json
 import logging
 import os
+import pickle
 import queue
 import secrets
 import signal
@@ -13,7 +15,9 @@ from contextlib import contextmanager
 
 from flexcore.errors import TdflexError
 from tdflex.federation.processes.launch import BROKER, LAUNCHER, Event, Job, launcher
+from tdflex.federation.processes.reference_runs import wanted_references
 from tdflex.federation.scenario.inputs import Inputs, fingerprints
+from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.federation.store.whole_writes import write_whole
 from tdflex.federation.wire.addresses import KEY_VARIABLE, LOOPBACK, Address, broker_arguments, reserved
@@ -26,6 +30,9 @@ log = logging.getLogger("tdflex")
 GRACE_SECONDS = 1.5  # to hear the first cause, when another federate's echo of it arrives sooner
 SLICE_SECONDS = 0.1  # silence is counted in slices, so that time for which this process was paused does not count
 
+SIMULATING, REFERENCE = "Simulating", "Reference: {}"
+
+Progress = Callable[[str, int, int], None]  # a task, how much of it is done, and its total
 Events = queue.Queue[tuple[str, Event]]
 
 
@@ -34,13 +41,14 @@ def supervise(
     inputs: Inputs,
     folder: RunFolder,
     first_step: int,
-    progress: Callable[[int], None],
+    progress: Progress,
     listen: Address | None,
     patience: Patience,
-) -> Iterator[None]:
+) -> Iterator[dict[str, Ledger | str]]:
     """Run the federation to its end, or raise the first cause of its failure. No process is left either way.
 
-    The block runs once the steps are on disk. After it, federates that are not ours are given their time to finish.
+    The block runs once the steps are on disk, with the references' outcomes. After it, federates that are not ours
+    are given their time to finish.
     """
     scenario, card = inputs.scenario, folder.path / "broker.json"
     names = Topics(scenario).federates
@@ -51,6 +59,7 @@ def supervise(
             scenario=scenario,
             fingerprints=fingerprints(inputs),
             federates=[name for name in names if name not in scenario.external],
+            references=wanted_references(scenario),
             folder=folder.path,
             broker=Address(LOOPBACK, address.port) if address.host == "0.0.0.0" else address,
             broker_arguments=broker_arguments(address, count),
@@ -70,7 +79,7 @@ def supervise(
             starter.send(job)
             if cause := watch.until_finished(lambda: folder.finished_steps() >= scenario.time.steps):
                 raise TdflexError(cause)
-            yield
+            yield watch.outcomes
             watch.until_guests_have_left()
         finally:
             starter.stop()
@@ -78,19 +87,23 @@ def supervise(
 
 
 class _Watch:
-    def __init__(self, job: Job, progress: Callable[[int], None], started: Callable[[], None]) -> None:
+    def __init__(self, job: Job, progress: Progress, started: Callable[[], None]) -> None:
         self._job, self._progress, self._started, self._events = job, progress, started, Events()
         self.hear = self._events.put
-        self._broker_lives, self._quiet_slices = False, 0
+        self._broker_lives, self._lost, self._quiet_slices = False, False, 0
+        self.outcomes: dict[str, Ledger | str] = {}
+        self._steps = {SIMULATING: job.first_step, **{REFERENCE.format(name): 0 for name in job.references}}
 
     def until_finished(self, done: Callable[[], bool]) -> str | None:
-        """The cause of the first failure, or None once every federate of ours has finished."""
-        running, echo, deadline, told = set(self._job.federates), None, float("inf"), set()
+        """The cause of the first failure, or None once every federate of ours and every reference has finished."""
+        running, echo, deadline, told = {*self._job.federates, *self._job.references}, None, float("inf"), set()
         while running and time.monotonic() < deadline:
             name, event = self._next()
-            if "lost" in event:
+            if "lost" in event and not done():
                 return self._job.patience.lost(event["lost"])
-            if "error" in event:
+            if "lost" in event:
+                self._give_up_on(event["lost"])
+            elif "error" in event:
                 if not event["echo"]:
                     return f"{name} failed: {event['error']}"
                 told.add(name)
@@ -108,12 +121,11 @@ class _Watch:
     def until_guests_have_left(self) -> None:
         """The run is complete by now, so whatever befalls them is only a warning."""
         scenario, since = self._job.scenario, time.monotonic()
-        while self._broker_lives and (scenario.external or scenario.observers):
+        while self._broker_lives and not self._lost and (scenario.external or scenario.observers):
             _, event = self._next()
             if "lost" in event:
-                log.warning("The run is complete, but then %s", self._job.patience.lost(event["lost"]))
-                return
-            if event.get("guests") and time.monotonic() - since > GRACE_SECONDS:
+                self._give_up_on(event["lost"])
+            elif event.get("guests") and time.monotonic() - since > GRACE_SECONDS:
                 log.warning("The run is complete. Its broker stays until %s has left", listed(event["guests"]))
                 since = float("inf")
 
@@ -131,7 +143,10 @@ class _Watch:
         if "started" in event:
             self._started()
         elif "steps" in event:
-            self._progress(event["steps"])
+            self._advance(REFERENCE.format(name) if name in self._job.references else SIMULATING, event["steps"])
+        elif "outcome" in event:
+            self.outcomes[name] = pickle.loads(base64.b64decode(event["outcome"]))
+            self._steps.pop(REFERENCE.format(name))
         elif "warning" in event:
             log.warning("%s", event["warning"])
         elif "silent" in event:
@@ -141,6 +156,17 @@ class _Watch:
         elif "status" in event and name in (BROKER, LAUNCHER):
             self._broker_lives = False
         return name, event
+
+    def _advance(self, task: str, done: int) -> None:
+        """The coordinated run is shown while it lasts, and then the reference that is furthest behind."""
+        total, steps = self._job.scenario.time.steps, self._steps
+        steps[task] = done
+        if task == SIMULATING or (steps[SIMULATING] == total and done == min(steps.values())):
+            self._progress(task, done, total)
+
+    def _give_up_on(self, name: str) -> None:
+        log.warning("After the last step, %s", self._job.patience.lost(name))
+        self._lost = True
 
     def _warn_of_silence(self, name: str) -> None:
         silent = self._job.patience.silent(name)

@@ -1,9 +1,9 @@
-"""A whole run: check the inputs, prepare the folder, run the federation, add the references and close the books."""
+"""A whole run: check the inputs, prepare the folder, run the federation and the references, and close the books."""
 
 import logging
 import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -12,22 +12,18 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from flexcore.errors import InputError, TdflexError
-from tdflex.agents.trials.references import CONTROLS, simulate
 from tdflex.federation.processes.federate import serve, serve_all
-from tdflex.federation.processes.supervisor import supervise
-from tdflex.federation.scenario.inputs import Inputs, fingerprints, make_feeder, offer_rules, read_inputs
+from tdflex.federation.processes.reference_runs import run_reference, wanted_references
+from tdflex.federation.processes.supervisor import REFERENCE, SIMULATING, Progress, supervise
+from tdflex.federation.scenario.inputs import Inputs, fingerprints, read_inputs
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import RECORDER
-from tdflex.federation.scenario.system_inputs import make_operator
 from tdflex.federation.store.ledger import Ledger
-from tdflex.federation.store.records import FeederStep, StepRecord, append_tables, start_tables
 from tdflex.federation.store.run_folder import UNFINISHED, Journal, RunFolder
 from tdflex.federation.wire.addresses import Address
 from tdflex.federation.wire.patience import Patience
 
 log = logging.getLogger("tdflex")
-
-Progress = Callable[[str, int, int], None]  # a task, how much of it is done, and its total
 
 
 @dataclass(frozen=True)
@@ -62,13 +58,14 @@ def run(inputs: Inputs, folder: RunFolder, options: RunOptions, progress: Progre
                 f"{folder.path}: cannot resume, as external federates cannot; start again with --overwrite"
             )
         with keeping_books(folder, scenario), threadpool_limits(1):
-            (report := partial(_report, progress, "Simulating", scenario))(done)
+            (report := partial(_report, progress, SIMULATING, scenario))(done)
+            references: Mapping[str, Ledger | str] = {}
             if done < scenario.time.steps and options.in_process:
                 serve_all(inputs, folder, first_step, report)
             elif done < scenario.time.steps:
                 place = options.listen, options.patience(scenario)
-                federation.enter_context(supervise(inputs, folder, first_step, report, *place))
-            close(folder, scenario, inputs, started, progress)
+                references = federation.enter_context(supervise(inputs, folder, first_step, progress, *place))
+            close(folder, scenario, inputs, references, started, progress)
 
 
 def record(
@@ -79,7 +76,7 @@ def record(
     It reads no network unless references are wanted, so it may run where the files are not.
     """
     assert options.listen
-    started, report = time.perf_counter(), partial(_report, progress, "Simulating", scenario)
+    started, report = time.perf_counter(), partial(_report, progress, SIMULATING, scenario)
     with folder.locked():
         if folder.exists and not options.overwrite:  # whoever started this may not be able to pass it a flag
             raise InputError(
@@ -88,7 +85,7 @@ def record(
         folder.create(scenario, {}, options.overwrite)
         with keeping_books(folder, scenario), threadpool_limits(1):
             serve(scenario, RECORDER, options.listen, options.patience(scenario), folder, None, report, config)
-            close(folder, scenario, read_inputs(scenario) if scenario.baselines else None, started, progress)
+            close(folder, scenario, read_inputs(scenario) if scenario.baselines else None, {}, started, progress)
 
 
 def _report(progress: Progress, task: str, scenario: Scenario, done: int) -> None:
@@ -118,39 +115,23 @@ def keeping_books(folder: RunFolder, scenario: Scenario) -> Iterator[None]:
         raise
 
 
-def close(folder: RunFolder, scenario: Scenario, inputs: Inputs | None, started: float, progress: Progress) -> None:
-    """Run the references if they are wanted, for which `inputs` are needed, and mark the run complete."""
+def close(
+    folder: RunFolder,
+    scenario: Scenario,
+    inputs: Inputs | None,
+    finished: Mapping[str, Ledger | str],
+    started: float,
+    progress: Progress,
+) -> None:
+    """Run the references that are wanted and not `finished`, for which `inputs` are needed. Mark the run complete."""
     journal = Journal(folder, scenario)
     journal.replay(tables=False)
     references: dict[str, Ledger | str] = {}
-    for name in CONTROLS if inputs and scenario.baselines else ():
+    for name in wanted_references(scenario):
         assert inputs
-        references[name] = _reference(name, inputs, journal, partial(_report, progress, f"Reference: {name}", scenario))
+        report = partial(_report, progress, REFERENCE.format(name), scenario)
+        references[name] = finished[name] if name in finished else run_reference(name, inputs, folder, report)
+    tables = folder.table_digests()
     notes = inputs.notes if inputs else []
-    journal.summarise(None, references, notes=notes, wall_seconds=time.perf_counter() - started)
+    journal.summarise(None, references, notes=notes, tables=tables, wall_seconds=time.perf_counter() - started)
     shutil.rmtree(folder.path / "checkpoints", ignore_errors=True)
-
-
-def _reference(name: str, inputs: Inputs, journal: Journal, progress: Callable[[int], None]) -> Ledger | str:
-    """Its ledger, or why it cannot be run: without coordination the system may have no feasible dispatch at all."""
-    scenario, folder = inputs.scenario, journal.folder.path / "references" / name
-    feeders = {key: make_feeder(scenario, read) for key, read in inputs.feeders.items()}
-    inventories = {key: feeder.inventory(0) for key, feeder in feeders.items()}
-    operator, ledger = make_operator(scenario, inputs.system), Ledger(scenario, inventories)
-    start_tables(folder)
-    steps = simulate(CONTROLS[name], operator, feeders, scenario.time.windows(), offer_rules(scenario))
-    for step, when in enumerate(journal.times):
-        try:
-            system, results = next(steps)
-        except TdflexError as error:
-            log.warning("The %s reference has no cost: %s", name, error)
-            return str(error)
-        outcomes = {
-            key: FeederStep(dispatch_mw=planned_mw, price_per_mwh=price, report=report, fallback=fallback)
-            for key, (planned_mw, price, report, fallback) in results.items()
-        }
-        record = StepRecord(step=step, time=when, system=system, feeders=outcomes)
-        ledger.add(record)
-        append_tables(record, inventories, folder)
-        progress(step + 1)
-    return ledger

@@ -1,12 +1,15 @@
 """The run folder. `steps/` holds a file for each finished step; the tables and the summary follow from those."""
 
+import hashlib
 import json
 import logging
 import os
 import shutil
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from functools import cache
 from importlib import metadata
 from itertools import count
 from pathlib import Path
@@ -35,10 +38,12 @@ OUR_FOLDERS = ("steps", "references", "checkpoints", "logs")
 # What a run meant by saying nothing, before there was a key for controls.
 FIRST_RELEASE_KEYS = {"controls": "frozen", "own_pv": "stated", "outside_limits": "error"}
 UNFINISHED = "the run has not finished"
+SUMMARY_SHARE = 0.05  # of a run's time, the most that keeping summary.json up to date may take on a slow disk
 
 _INVENTORIES = TypeAdapter(dict[str, Inventory])
 
 
+@cache
 def versions() -> dict[str, str]:
     found = {}
     for package in PACKAGES:
@@ -178,6 +183,15 @@ class RunFolder:
     def finished_steps(self) -> int:
         return next(step for step in count() if not (self.path / _step_file(step)).exists())
 
+    def table_digests(self) -> dict[str, str]:
+        return {table: self.table_digest(table) for table in COLUMNS}
+
+    def table_digest(self, table: str) -> str:
+        """By which a reader knows that a table is still as the run wrote it."""
+        with suppress(OSError), (self.path / f"{table}.csv").open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+        return ""
+
     def checkpoints(self, federate: str) -> Checkpoints:
         return Checkpoints(self.path / "checkpoints" / federate)
 
@@ -201,7 +215,7 @@ class Journal:
     ) -> None:
         self.folder, self._scenario, self._progress, self._versions = folder, scenario, progress, versions()
         self.times = [stamp.isoformat(" ") for stamp in scenario.time.stamps(scenario.time.steps)]
-        self.inventories = folder.inventories()
+        self.inventories, self._summary_due = folder.inventories(), 0.0
         self.ledger = Ledger(scenario, self.inventories)
 
     def replay(self, tables: bool) -> None:
@@ -232,7 +246,9 @@ class Journal:
         write_whole(self.folder.path / _step_file(record.step), record.model_dump_json())
         append_tables(record, self.inventories, self.folder.path)
         self.ledger.add(record)
-        self.summarise(UNFINISHED)
+        if (now := time.monotonic()) >= self._summary_due:
+            self.summarise(UNFINISHED)
+            self._summary_due = now + (time.monotonic() - now) / SUMMARY_SHARE
         for name, each in record.feeders.items():
             for text in each.notices():
                 log.warning("step %d, feeder %s: %s", record.step, name, text)

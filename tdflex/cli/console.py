@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 SAME_WARNING = 3  # times that a warning is shown, with whatever numbers, before the rest are left to the run folder
+LINE_SECONDS = 2  # between lines of progress, where there is no terminal for a bar
 
 
 def show(result: dict[str, Any], lines: Iterable[str], as_json: bool) -> None:
@@ -44,16 +45,37 @@ class Warnings(logging.Handler):
             print(f"warning: {text}{more}", file=sys.stderr)
 
 
+class Pace:
+    """The time left, by each task's mean pace since it first advanced. The wait for that is mostly start-up."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock, self._began, self._first = clock, dict[str, int](), dict[str, tuple[int, float]]()
+
+    def left(self, task: str, done: int, total: int) -> str:
+        if done == self._began.setdefault(task, done):
+            return ""
+        first, since = self._first.setdefault(task, (done, self._clock()))
+        if not first < done < total:
+            return ""
+        seconds = (self._clock() - since) * (total - done) / (done - first)
+        if seconds < 90:
+            return f", about {math.ceil(seconds)} s left"
+        hours, minutes = divmod(round(seconds / 60), 60)
+        return f", about {f'{hours} h ' * bool(hours)}{minutes} min left"
+
+
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
     """Takes a task, how much is done and its total, which is 0 if unknown. A bar on a terminal, else plain lines."""
+    pace = Pace()
     if not sys.stderr.isatty():
         last_task, last_time = "", 0.0
 
         def tell(task: str, done: int, total: int) -> None:
             nonlocal last_task, last_time
-            if task != last_task or done == total or time.monotonic() - last_time > 2:
-                print(f"{task}: {done}/{total}" if total else task, file=sys.stderr, flush=True)
+            left = pace.left(task, done, total)
+            if task != last_task or done == total or time.monotonic() - last_time > LINE_SECONDS:
+                print(f"{task}: {done}/{total}{left}" if total else task, file=sys.stderr, flush=True)
                 last_task, last_time = task, time.monotonic()
 
         yield tell
@@ -62,17 +84,16 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    # With no thread to refresh it, a run can fork its federates.
     with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False, auto_refresh=False
+        *columns, TextColumn("{task.fields[left]}"), console=Console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:
-        shown = bar.add_task("Starting", total=None)
+        shown = bar.add_task("Starting", total=None, left="")
 
         def draw(task: str, done: int, total: int) -> None:
             nonlocal shown
             if task != bar.tasks[0].description:
                 bar.remove_task(shown)
-                shown = bar.add_task(task, total=total or None)
-            bar.update(shown, completed=done, refresh=True)
+                shown = bar.add_task(task, total=total or None, left="")
+            bar.update(shown, completed=done, left=pace.left(task, done, total).lstrip(", "))
 
         yield draw

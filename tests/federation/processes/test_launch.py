@@ -8,7 +8,7 @@ import pytest
 import tdflex
 from flexcore import InputError, TdflexError
 from tdflex.studies import simulation
-from tests.studies import finish, living, start, tables, wait_until, write_study
+from tests.studies import finish, living, sets, start, tables, wait_until, write_study
 
 SHORT = ["time.steps=1"]
 
@@ -88,3 +88,16 @@ def test_federates_never_run_on_other_inputs_than_the_folder_records(tmp_path, m
     monkeypatch.setattr(simulation, "read_inputs", read_before_the_edit)
     with pytest.raises(TdflexError, match=r"feeders\.0\.network changed while the run was starting"):
         tdflex.run(study, tmp_path / "run", overrides=SHORT)
+
+
+def test_references_beside_the_run_are_those_after_it_also_when_one_was_killed(study, tmp_path, run_here):
+    keys = ["baselines=true", "time.steps=6"]
+    run = start("run", study, "--out", tmp_path, *sets(*keys))
+    wait_until((tmp_path / "logs" / "centralized.log").exists)
+    children = {child.name(): child for child in run.children(recursive=True)}
+    children["centralized"].kill()
+    assert "centralized was killed" in finish(run, 1)[1] and not living(children.values())
+    beside, after = tdflex.run(study, tmp_path, overrides=keys, resume=True), run_here(study, *keys)
+    for part in ("", "references/uncoordinated", "references/centralized"):
+        assert tables(beside.path / part) == tables(after.path / part)
+    assert all(beside.summary[key] == after.summary[key] for key in ("cost", "saving", "references"))

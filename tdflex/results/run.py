@@ -1,13 +1,17 @@
 """A run folder as pandas tables."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from tdflex.federation.store.records import COLUMNS
 from tdflex.federation.store.run_folder import RunFolder
+from tdflex.results.tables import Tables, run_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Run:
@@ -42,7 +46,7 @@ class Run:
     @cached_property
     def series(self) -> pd.DataFrame:
         """A row for each step and feeder: load over the stated load, sun over PV's rating, their forecasts, and °C."""
-        return self._table("series").astype(dict.fromkeys(COLUMNS["series"][3:], float))
+        return self._table("series")
 
     @cached_property
     def offers(self) -> pd.DataFrame:
@@ -63,13 +67,30 @@ class Run:
         ]
         return pd.DataFrame(rows)
 
+    @cached_property
+    def references(self) -> Mapping[str, Tables]:
+        """The tables of `uncoordinated` and `centralized`, as in `references["centralized"].steps`.
+
+        Each has `steps`, `devices`, `system` and `series`, by attribute or key. One that has no cost is left out.
+        """
+        ran = [name for name, each in self.summary["references"].items() if "error" not in each]
+        return {name: Tables(self._folder, name, self.summary["steps"]) for name in ran}
+
+    def plot(self, feeder: str | None = None, start: Any = None, end: Any = None) -> "Figure":
+        """A Matplotlib figure of a feeder's power, devices, voltages and price, which a notebook shows.
+
+        The default is the first feeder. `start` and `end` choose the times, as in "2026-07-15". Save it with `savefig`.
+        """
+        from tdflex.federation.scenario.inputs import feeder_keys
+        from tdflex.results.figure import draw_feeder
+
+        keys = feeder_keys(self._folder.scenario(), feeder)
+        references = {name: each["steps"] for name, each in self.references.items()}
+        minutes = self._folder.scenario().time.step_minutes
+        return draw_feeder(keys.name, self.steps, self.devices, references, minutes, (start, end))
+
     def _table(self, name: str) -> pd.DataFrame:
-        inventories, zone = self._folder.inventories(), self._folder.scenario().time.timezone
-        rows = [row for record in self._folder.records() for row in record.rows(inventories, name)]
-        table = pd.DataFrame(rows, columns=COLUMNS[name])
-        numbers = [column for column in table if column.endswith(("_mw", "_mvar", "_pu", "_percent", "_mwh", "state"))]
-        times = pd.to_datetime(table["time"], utc=zone is not None)
-        return table.astype(dict.fromkeys(numbers, float)).assign(time=times.dt.tz_convert(zone) if zone else times)
+        return run_table(self._folder, name, self.summary)
 
 
 def load(path: str | Path) -> Run:
