@@ -10,13 +10,26 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
 import psutil
 
+import tdflex
 from benchmarks.guarantee import OPENDSS
 from benchmarks.solver import Line, run_parts
+from tdflex.federation.processes.whole_run import RunOptions
+from tdflex.studies.simulation import execute
 
 TDFLEX = [sys.executable, "-m", "tdflex"]
+DOWNLOADS = OPENDSS.parent / "downloads"
+_SCRATCH = tempfile.TemporaryDirectory()
+
+
+def run_here(scenario: Any, overrides: Any = ()) -> tdflex.Run:
+    """In this process, which gives the same tables as HELICS. Its folder lasts as long as the benchmark."""
+    folder = Path(tempfile.mkdtemp(dir=_SCRATCH.name))
+    return execute(scenario, folder, overrides, RunOptions(in_process=True), lambda *_: None)
 
 
 def measure(*command: str) -> tuple[float, float]:

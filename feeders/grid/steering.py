@@ -14,7 +14,6 @@ MAX_TURNS = 5  # a control that turns back so often is hunting. It is left where
 ROUGH_PU = 3e-3  # a flow that moves by less is near enough for an ideal regulator to steer by
 ANSWERED_PU_PER_TAP = 1e-3  # and after a move, by less than this for each tap: the loads have then mostly answered it
 AT_STOP = 1e-3  # of a tap: a move that small may not be made
-TWINS = AT_STOP = 1e-3  # of a tap: a move that small may not be made
 TWINS = 1e-4  # regulators whose effects differ by a smaller share act as one, as parallel transformers do
 
 

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from flexcore.errors import SolverError
 
+UNREFINED_FROM = 1000  # variables. Refining each step then takes a third of the time, and is seldom needed
+
 
 @dataclass(frozen=True, eq=False)
 class ConicSet:
@@ -55,7 +57,13 @@ def minimise(P: Any, q: np.ndarray, A: Any, h: np.ndarray, cones: list[Any], tol
     settings.max_threads = 1  # the same digits in every run
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
     settings.reduced_tol_feas = settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-6
-    return clarabel.DefaultSolver(sp.csc_matrix(sp.triu(P)), q, sp.csc_matrix(A), h, cones, settings).solve()
+    given = sp.csc_matrix(sp.triu(P)), q, sp.csc_matrix(A), h, cones
+    if A.shape[1] >= UNREFINED_FROM:
+        settings.iterative_refinement_enable = False
+        if str((solution := clarabel.DefaultSolver(*given, settings).solve()).status) == "Solved":
+            return solution
+        settings.iterative_refinement_enable = True
+    return clarabel.DefaultSolver(*given, settings).solve()
 
 
 def solved(solution: Any) -> bool:
