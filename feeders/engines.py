@@ -6,6 +6,7 @@ import re
 import sys
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # The modules whose `read(source, label, unbalanced)` takes each kind of file. They are imported only when needed.
 MATPOWER, OPENDSS, PANDAPOWER = (f"tdflex.feeders.{room}.reader" for room in ("matpower", "opendss", "pandapower"))
+INCLUDES = "tdflex.feeders.opendss.includes"
 READERS = {".dss": OPENDSS, ".m": MATPOWER} | dict.fromkeys((".json", ".xlsx", ".p", ".pkl", ".pickle"), PANDAPOWER)
 BUNDLED = "pandapower:"
 # A master script, whatever its extension, has a line that makes the circuit or reads the file that does.
@@ -36,17 +38,25 @@ def read_network(
         raise InputError(f"phases is {phases!r}; use balanced or unbalanced")
     label = str(source) if isinstance(source, str | Path) else "the pandapower network"
     module = _reader_of(label) if isinstance(source, str | Path) else PANDAPOWER
-    if module == OPENDSS and "dss" not in sys.modules:
+    network: Network = _imported(module, label).read(source, label, phases == "unbalanced")
+    check_against_engine(network, label)
+    return network
+
+
+def network_files(source: str) -> list[Path]:
+    """The further files that a network's file needs, and the folders that it enters."""
+    return _imported(INCLUDES, source).included(Path(source)) if _reader_of(source) == OPENDSS else []
+
+
+def _imported(module: str, label: str) -> ModuleType:
+    if module in (OPENDSS, INCLUDES) and "dss" not in sys.modules:
         _pin_environment()
     try:
-        reader = import_module(module)
+        return import_module(module)
     except ModuleNotFoundError as error:
         if error.name not in ("opendssdirect", "dss"):
             raise
         raise InputError(f"{label}: reading it needs OpenDSS; run: pip install 'OpenDSSDirect.py>=0.9.4'") from error
-    network: Network = reader.read(source, label, phases == "unbalanced")
-    check_against_engine(network, label)
-    return network
 
 
 def _reader_of(source: str) -> str:

@@ -6,16 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tdflex.results import Run, load
+    from tdflex.studies.checking import check
     from tdflex.studies.simulation import run
     from tdflex.studies.single_offer import offer, validate
+    from tdflex.studies.sweeps.study import sweep
 
-__all__ = ["Run", "load", "offer", "run", "validate"]
+__all__ = ["Run", "check", "load", "offer", "run", "sweep", "validate"]
 
 _HOMES = {
     "Run": "results",
+    "check": "studies.checking",
     "load": "results",
     "offer": "studies.single_offer",
     "run": "studies.simulation",
+    "sweep": "studies.sweeps.study",
     "validate": "studies.single_offer",
 }
 

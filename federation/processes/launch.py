@@ -52,19 +52,23 @@ class Job:
         return self.folder / "logs" / f"{name}.log"
 
 
+def child_environment() -> dict[str, str]:
+    """Under `python -P`, a child then imports what this process would, but nothing from the working directory."""
+    path = os.pathsep.join(str(entry) for entry in sys.path if Path(entry).is_absolute())
+    return {**os.environ, **ONE_THREAD, "PYTHONPATH": path, "PYTHONIOENCODING": "utf-8"}
+
+
 class Launcher:
     """It serves one job. It is in a session of its own with its children, so Ctrl-C passes them by."""
 
     def __init__(self) -> None:
-        # It imports what this process would, but -P keeps out whatever lies in the working directory.
-        path = os.pathsep.join(str(entry) for entry in sys.path if Path(entry).is_absolute())
         self._working = False
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-u", "-m", "tdflex.federation.processes.launcher_main", START_METHOD],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
-            env={**os.environ, **ONE_THREAD, "PYTHONPATH": path, "PYTHONIOENCODING": "utf-8"},
+            env=child_environment(),
             start_new_session=True,
         )
 

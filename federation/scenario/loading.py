@@ -26,7 +26,7 @@ Overrides = Sequence[str] | Mapping[str, Any]
 
 _SECTIONS = ("time", "transmission", "feeders", "uncertainty", "offer", "external")
 # The keys that hold a path, each with the words that it takes instead.
-_PATH_KEYS = {
+PATH_KEYS = {
     **dict.fromkeys(("network", "devices", "file", "weather", "available"), ()),
     "load_profile": ("builtin", "flat"),
     "prices": ("none",),
@@ -116,7 +116,7 @@ def _with_absolute_paths(data: Mapping[str, Any], folder: Path) -> dict[str, Any
             return [path_in(key, each) for each in item]
         if isinstance(item, Mapping):
             return item if key == "devices" else placed(item)
-        return _absolute(item, _PATH_KEYS[key], folder) if key in _PATH_KEYS else item
+        return _absolute(item, PATH_KEYS[key], folder) if key in PATH_KEYS else item
 
     result = dict(data)
     if "transmission" in data:

@@ -9,6 +9,7 @@ from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import suggestion
 
 MAX_FILE_MB = 100
+ROOT_VARIABLE = "TDFLEX_FILES_ROOT"  # on a worker: the folder that stands for the root in an OpenDSS script's paths
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (

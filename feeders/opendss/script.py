@@ -1,6 +1,7 @@
 """An OpenDSS master file and its includes as one list of commands that read no script and write nothing."""
 
 import hashlib
+import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,7 +13,7 @@ import numpy as np
 
 from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import listed, suggestion
-from tdflex.feeders.files.text import decode, read_bytes
+from tdflex.feeders.files.text import ROOT_VARIABLE, decode, read_bytes
 
 
 def _words(text: str) -> frozenset[str]:
@@ -70,6 +71,7 @@ class Script:
     kept: list[Command] = field(default_factory=list)
     options_set: set[str] = field(default_factory=set)
     frequencies_hz: list[float] = field(default_factory=list)
+    found: list[Path] = field(default_factory=list)
     _control_mode: str = "static"
     _cut_short: list[str] = field(default_factory=list)
     _time_settings: list[str] = field(default_factory=list)
@@ -226,6 +228,8 @@ class Script:
     def _find(self, name: str, place: str, folder: bool = False) -> Path:
         """The file as Windows would find it: with either kind of slash, and in any letter case."""
         name = self._variables.get(name.lower(), name).strip().replace("\\", "/")
+        if name.startswith("/"):
+            name = os.environ.get(ROOT_VARIABLE, "") + name
         for spelling in (name, name + ".dss"):
             path = self._folder
             for part in Path(spelling).parts:
@@ -236,6 +240,7 @@ class Script:
                     part = matches[0] if matches else part
                 path /= part
             if path.is_dir() if folder else path.is_file():
+                self.found.append(path)
                 return path
         kind = "folder" if folder else "file"
         raise InputError(f"{place}: no {kind} {name} in {self._folder}; correct the name, relative to that folder")

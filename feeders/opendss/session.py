@@ -39,7 +39,7 @@ class Session:
         # The library keeps every context alive, and with it the circuit's memory.
         weakref.finalize(self, self.dss.ClearAll).atexit = False
 
-    def read(self, path: Path) -> Script:
+    def parse(self, path: Path) -> Script:
         executive = self.dss.Executive
         script = Script(
             commands=[executive.Command(k + 1).lower() for k in range(executive.NumCommands)],
@@ -47,6 +47,10 @@ class Session:
         )
         script.include(path)
         script.finish()
+        return script
+
+    def read(self, path: Path) -> Script:
+        script = self.parse(path)
         self.run_all(script.kept)
         if not self.dss.NumCircuits:
             raise InputError(f"{path}: defines no circuit; name the master file, which has the line New Circuit")

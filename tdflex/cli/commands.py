@@ -115,11 +115,10 @@ def init(
 @app.command()
 def check(scenario: Scenario, sets: Sets = None, as_json: AsJson = False) -> None:
     """List every input error, and summarise what was read."""
-    from tdflex.federation.scenario.inputs import read_inputs
-    from tdflex.federation.scenario.loading import load_scenario
-    from tdflex.report.terminal_lines import describe_inputs, inputs_lines
+    from tdflex.report.terminal_lines import inputs_lines
+    from tdflex.studies import checking
 
-    found = describe_inputs(read_inputs(load_scenario(scenario, sets or ())))
+    found = checking.check(scenario, overrides=sets or ())
     console.show(found, [*inputs_lines(found), "No input errors."], as_json)
 
 
@@ -211,19 +210,23 @@ def compare(
 @app.command()
 def sweep(
     scenario: Scenario,
-    vary: Annotated[list[str], Option(metavar="KEY=V1,V2", help="A key and its values. Repeat it for a grid.")],
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=V1,V2", help="A key and its values, or a range: seed=1..20. Repeat it for a grid."),
+    ],
     out: Out = None,
     jobs: Annotated[int | None, Option(min=1, help="Runs at once. Default: one for each core.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run the cases on this Dask cluster.")] = None,
     sets: Sets = None,
     as_json: AsJson = False,
 ) -> None:
     """Run every combination of values, into one table and one figure."""
     with console.progress() as progress:
-        from tdflex.studies.sweeps import run_sweep
+        from tdflex.studies.sweeps.study import run_sweep
 
-        found, lines = run_sweep(scenario, sets or [], vary, out, jobs, progress)
-    console.show(found, lines, as_json)
-    raise typer.Exit(1 if found["failed"] else 0)
+        swept = run_sweep(scenario, sets or [], vary, out, jobs, scheduler, progress)
+    console.show(swept.found, swept.lines, as_json)
+    raise typer.Exit(1 if swept.found["failed"] else 0)
 
 
 @app.command()

@@ -1,17 +1,34 @@
 """The report's plots, as Plotly specifications."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tdflex.agents.messages.schema import Inventory
+from flexcore.devices.kinds import KINDS
 from tdflex.federation.store.records import WindowRecord
+from tdflex.feeders.files.complaints import listed
+from tdflex.report.page_history import FeederHistory
+from tdflex.report.page_timeline import Timeline
+from tdflex.report.verdict import FAULTS
+from tdflex.results.figure_style import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    KIND_COLOURS,
+    ORANGE,
+    PINK,
+    REFERENCE_LINES,
+    SKY,
+    YELLOW,
+)
 
-BLUE, ORANGE, GREEN, PINK, YELLOW, SKY = PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-GREY = "#666666"
+MAX_CONTROLS = 12  # lines that can still be told apart
+LONGEST_LABEL = 32  # characters of a user's name that fit in a narrow plot's legend
+KIND_NAMES = {"pv": "PV", "storage": "storage", "hvac": "HVAC", "ev": "EVs", "heat_pump": "heat pumps"}
 
 Plot = dict[str, Any]
 
@@ -29,42 +46,15 @@ def _plot(title: str, traces: Sequence[dict[str, Any]], y: str, x: str = "", **l
     axis = {"gridcolor": "#e8e8e8", "zeroline": False, "automargin": True}
     base = {
         "xaxis": {**axis, "title": {"text": x}},
-        "yaxis": {**axis, "title": {"text": y}, "hoverformat": ".5~g"},
-        "margin": {"l": 60, "r": 20, "t": 10, "b": 40},
-        "legend": {"orientation": "h", "y": 1.02, "yanchor": "bottom", "traceorder": "normal"},
+        "yaxis": {**axis, "title": {"text": y}, "exponentformat": "e", "hoverformat": ".5~g"},
+        "margin": {"l": 60, "r": 36, "t": 10, "b": 40},  # the toolbar stands in the right one
+        "modebar": {"orientation": "v"},
+        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom", "traceorder": "normal"},
         "hovermode": "closest" if x else "x unified",
         "font": {"family": "system-ui, sans-serif", "size": 12},
     }
     merged = {key: base.get(key, {}) | value if isinstance(value, dict) else value for key, value in layout.items()}  # type: ignore[operator]
     return {"title": title, "data": list(traces), "layout": base | merged}
-
-
-class Timeline:
-    """Traces over time. A value that holds for a period is drawn across it, and a state at its end."""
-
-    def __init__(self, starts: pd.Series, minutes: int) -> None:
-        edges = [*starts, starts.iloc[-1] + pd.Timedelta(minutes=minutes)]
-        self.edges = [f"{edge:%Y-%m-%d %H:%M}" for edge in edges]
-
-    def line(self, name: str, values: Any, colour: str, state: bool = False, **line: Any) -> dict[str, Any]:
-        y = _values(values)
-        style = {"color": colour, "shape": "linear" if state else "hv", "width": 2, **line}
-        return {"name": name, "x": self.edges, "y": y if state else [*y, y[-1]], "mode": "lines", "line": style}
-
-    def marks(self, name: str, where: Any, values: Any, symbol: str) -> list[dict[str, Any]]:
-        """At the start of some periods; no trace if there are none."""
-        where, style = np.asarray(where, dtype=bool), {"color": ORANGE, "symbol": symbol, "size": 9}
-        points = {"x": np.array(self.edges[:-1])[where].tolist(), "y": _values(np.asarray(values)[where])}
-        return [{"name": name, **points, "mode": "markers", "marker": style}] if where.any() else []
-
-    def band(
-        self, names: tuple[str, str], low: Any, high: Any, colour: str, state: bool = False
-    ) -> list[dict[str, Any]]:
-        lower, upper = (
-            self.line(name, y, colour, state, width=0.5) for name, y in zip(names, (low, high), strict=True)
-        )
-        fill = "rgba({}, {}, {}, 0.15)".format(*bytes.fromhex(colour[1:]))
-        return [lower, upper | {"fill": "tonexty", "fillcolor": fill}]
 
 
 def _limit_lines(limits: Sequence[float]) -> list[dict[str, Any]]:
@@ -73,21 +63,72 @@ def _limit_lines(limits: Sequence[float]) -> list[dict[str, Any]]:
 
 
 def _within_limits(limits: Sequence[float], *values: Any) -> dict[str, Any]:
-    low, high = np.nanmin([*limits, *np.concatenate(values)]), np.nanmax([*limits, *np.concatenate(values)])
-    return {"shapes": _limit_lines(limits), "yaxis": {"range": [low - 0.06 * (high - low), high + 0.1 * (high - low)]}}
+    """Limits that are not known are left out."""
+    if not (limits := [float(limit) for limit in limits if np.isfinite(limit)]):
+        return {}
+    low, high = np.nanmin(shown := np.concatenate([limits, *values])), np.nanmax(shown)
+    return {"shapes": _limit_lines(limits), "yaxis": {"range": [low - 0.06 * (high - low), high + 0.12 * (high - low)]}}
 
 
-def power(time: Timeline, steps: pd.DataFrame, uncoordinated_mw: Sequence[float] | None) -> Plot:
+def power(time: Timeline, steps: pd.DataFrame, references_mw: Mapping[str, pd.Series]) -> Plot:
     traces = time.band(("lowest offered", "highest offered"), steps["offer_min_mw"], steps["offer_max_mw"], SKY)
-    if uncoordinated_mw is not None:
-        traces.append(time.line("no coordination", uncoordinated_mw, GREY, width=1))
+    for name, realized_mw in references_mw.items():
+        label, colour = REFERENCE_LINES[name]
+        traces.append(time.line(label, realized_mw, colour, width=1))
     traces += [
         time.line("dispatch", steps["dispatch_mw"], BLUE),
         time.line("realized", steps["realized_mw"], YELLOW, dash="dot"),
     ]
-    traces += time.marks("fallback", steps["fallback"], steps["dispatch_mw"], "x")
+    traces += time.marks("fallback", steps["fallback"], steps["dispatch_mw"], "triangle-up")
+    traces += time.marks("violation", steps[list(FAULTS)].any(axis=1), steps["dispatch_mw"], "x")
     traces += time.marks("outside the set", ~steps["inside_set"], steps["realized_mw"], "circle-open")
     return _plot("Offer, dispatch and realized power", traces, "Substation power (MW)")
+
+
+def device_power(time: Timeline, history: FeederHistory) -> list[Plot]:
+    """A run of the first release has not kept what PV could have given."""
+    traces = [
+        time.line(KIND_NAMES.get(kind, kind), values, KIND_COLOURS.get(kind, GREY))
+        for kind, values in history.injection_mw.items()
+    ]
+    plots = [_plot("Power by device kind", traces, "Injection (MW)", showlegend=True)] if traces else []
+    if np.isfinite(history.curtailed_mw).any():
+        traces = [
+            time.line("available", history.pv_available_mw, GREY, width=1),
+            time.line("used", history.injection_mw["pv"], YELLOW),
+            time.line("curtailed", history.curtailed_mw, ORANGE),
+        ]
+        plots.append(_plot("Curtailment of PV", traces, "Power (MW)"))
+    return plots
+
+
+def reserve(time: Timeline, steps: pd.DataFrame) -> list[Plot]:
+    if not steps["reserve_mw"].any():
+        return []
+    missed_mw = steps["realized_mw"] - steps["dispatch_mw"]
+    traces = time.band(("reserve down", "reserve up"), -steps["reserve_mw"], steps["reserve_mw"], SKY)
+    traces.append(time.line("realized minus dispatch", missed_mw, BLUE))
+    return [_plot("Reserve, and the error passed on", traces, "Power (MW)")]
+
+
+def positions(time: Timeline, history: FeederHistory) -> list[Plot]:
+    names, values = history.inventory.controls, history.positions
+    if not np.isfinite(values).any():
+        return []
+    busiest = np.sort(np.argsort(-np.nansum(np.abs(np.diff(values, axis=0)), axis=0), kind="stable")[:MAX_CONTROLS])
+    traces = [
+        time.line(
+            text(names[c][-LONGEST_LABEL:]),
+            values[:, c],
+            COLOURS[k % len(COLOURS)],
+            dash=("solid", "dot")[k // len(COLOURS)],
+        )
+        for k, c in enumerate(busiest)
+    ]
+    title = "Taps and capacitors" + f": the {MAX_CONTROLS} of {len(names)} that moved most" * (
+        len(names) > MAX_CONTROLS
+    )
+    return [_plot(title, traces, "Position (tap, or steps in)", showlegend=True)]
 
 
 def inputs(time: Timeline, series: pd.DataFrame, inside_set: pd.Series) -> list[Plot]:
@@ -96,8 +137,8 @@ def inputs(time: Timeline, series: pd.DataFrame, inside_set: pd.Series) -> list[
         return []
     plots = []
     for name, title, unit, colour in (
-        ("load", "Load", "Share of the stated load", BLUE),
-        ("pv", "Sun", "Share of PV's rating", YELLOW),
+        ("load", "Load", "Load (share of the stated)", BLUE),
+        ("pv", "Sun", "Sun (share of PV's rating)", YELLOW),
     ):
         traces = [
             time.line("forecast", series[f"{name}_forecast"], GREY, width=1),
@@ -125,51 +166,41 @@ def projection(window: WindowRecord, t: int, times: Sequence[str]) -> Plot:
     return _plot(f"Offer made at {times[0]}", traces, second, first, xaxis={"hoverformat": ".5~g"})
 
 
-def voltages(time: Timeline, steps: pd.DataFrame, limits: Sequence[float]) -> Plot:
-    low, high = steps["sampled_v_min_pu"], steps["sampled_v_max_pu"]
+def voltages(time: Timeline, history: FeederHistory, limits: Sequence[float]) -> list[Plot]:
+    """The source's own bus is left out: it has no limits, and nothing in the feeder moves it."""
+    low, high, realized_low, realized_high = history.v_pu.T
     traces = time.band(("lowest sampled", "highest sampled"), low, high, GREEN)
     traces += [
-        time.line("lowest realized", steps["v_min_pu"], GREEN),
-        time.line("highest realized", steps["v_max_pu"], BLUE),
+        time.line("lowest realized", realized_low, GREEN, "min"),
+        time.line("highest realized", realized_high, BLUE, "max"),
     ]
-    return _plot("Voltages over all nodes and samples", traces, "Voltage (p.u.)", **_within_limits(limits, low, high))
-
-
-def along_feeder(inventory: Inventory, low: np.ndarray, high: np.ndarray, limits: Sequence[float]) -> Plot:
-    common = {
-        "x": _values(inventory.distance_km),
-        "text": [f"node {text(node)}" for node in inventory.nodes],
-        "mode": "markers",
-    }
-    traces = [
-        {"name": name, "y": _values(values), "marker": {"color": colour, "size": 4}, **common}
-        for name, values, colour in (("lowest", low, GREEN), ("highest", high, BLUE))
+    scale, inventory, shown = _within_limits(limits, history.v_pu.ravel()), history.inventory, history.limited
+    names = [f"node {text(node)}" for node, limited in zip(inventory.nodes, shown, strict=True) if limited]
+    common = {"x": _values(inventory.distance_km[shown]), "text": names, "mode": "markers"}
+    points = [
+        {"name": name, "y": _values(values[shown]), "marker": {"color": colour, "size": 4}, **common}
+        for name, values, colour in (("lowest", history.low_pu, GREEN), ("highest", history.high_pu, BLUE))
     ]
     title = "Each node's extremes over all steps and samples"
-    return _plot(title, traces, "Voltage (p.u.)", "Distance from the source (km)", **_within_limits(limits, low, high))
+    return [
+        _plot("Voltages over all nodes and samples", traces, "Voltage (p.u.)", **scale),
+        _plot(title, points, "Voltage (p.u.)", "Distance from the source (km)", **scale),
+    ]
 
 
-def device_states(time: Timeline, inventory: Inventory, states: np.ndarray) -> list[Plot]:
-    """`states` (steps + 1, devices) starts with the initial ones."""
+def device_states(time: Timeline, history: FeederHistory) -> list[Plot]:
     plots = []
-    for kind, title, unit, colour in (
-        ("storage", "Storage", "Charge (% of capacity)", BLUE),
-        ("hvac", "Indoor temperature", "Temperature (°C)", PINK),
-    ):
-        needs = {"energy_kwh", "soc_min"} if kind == "storage" else {"temp_min_c", "temp_max_c"}
-        if chosen := [
-            d for d, device in enumerate(inventory.devices) if device["kind"] == kind and needs <= device.keys()
-        ]:
-            devices = [inventory.devices[d] for d in chosen]
-            values = states[:, chosen] * [1e5 / device["energy_kwh"] if kind == "storage" else 1 for device in devices]
-            traces = time.band(("lowest", "highest"), values.min(axis=1), values.max(axis=1), colour, state=True)
-            traces.append(time.line(f"mean of {len(chosen)}", values.mean(axis=1), colour, state=True))
-            band = (
-                [100 * min(d["soc_min"] for d in devices), 100]
-                if kind == "storage"
-                else [min(d["temp_min_c"] for d in devices), max(d["temp_max_c"] for d in devices)]
-            )
-            plots.append(_plot(title, traces, unit, **_within_limits(band, values.ravel())))
+    for kind, values in history.states.items():
+        (low, mean, high), colour, name = values.T, KIND_COLOURS.get(kind, GREY), KIND_NAMES.get(kind, kind)
+        traces = time.band(("lowest", "highest"), low, high, colour, state=True)
+        traces.append(time.line(f"mean of {len(history.members[kind])}", mean, colour, state=True))
+        if KINDS[kind].state_name == "energy":
+            title, unit = f"Charge of {name}", "Charge (% of capacity)"
+            band = [100 * history.keys(kind, "soc_min").min(), 100]
+        else:
+            title, unit = f"Indoor temperature with {name}", "Temperature (°C)"
+            band = [history.keys(kind, "temp_min_c").min(), history.keys(kind, "temp_max_c").max()]
+        plots.append(_plot(title, traces, unit, **_within_limits(band, values.ravel())))
     return plots
 
 
@@ -177,14 +208,23 @@ def prices(time: Timeline, system: pd.DataFrame, steps: pd.DataFrame) -> Plot:
     names = "lowest in the system", "highest in the system"
     traces = time.band(names, system["price_min_per_mwh"], system["price_max_per_mwh"], GREY)
     for k, (name, part) in enumerate(steps.groupby("feeder", sort=False)):
-        traces.append(time.line(f"at {text(name)}", part["price_per_mwh"], PALETTE[k % len(PALETTE)]))
+        traces.append(time.line(f"at {text(name)}", part["price_per_mwh"], COLOURS[k % len(COLOURS)]))
     return _plot("Locational prices", traces, "Price (cost units per MWh)")
 
 
 def congestion(time: Timeline, system: pd.DataFrame) -> Plot:
-    full = [text(names) and f"at the limit: {text(names)}" for names in system["congested"]]
-    trace = time.line("most loaded branch", system["loading_max_percent"], BLUE) | {"text": [*full, full[-1]]}
+    full = [names and f"at the limit: {text(listed(names.split('; '), 3))}" for names in system["congested"]]
+    trace = time.remarks(time.line("most loaded branch", system["loading_max_percent"], BLUE, "max"), full)
     return _plot("Congestion", [trace], "Loading (% of limit)", shapes=_limit_lines([100]), yaxis={"range": [0, 112]})
+
+
+def transmission_voltages(time: Timeline, system: pd.DataFrame) -> list[Plot]:
+    """Only an AC flow has them."""
+    if "v_min_pu" not in system or system["v_min_pu"].isna().all():
+        return []
+    band = time.band(("lowest", "highest"), system["v_min_pu"], system["v_max_pu"], GREEN)
+    losses = time.line("losses", system["losses_mw"], ORANGE)
+    return [_plot("Voltages", band, "Voltage (p.u.)"), _plot("Losses", [losses], "Power (MW)")]
 
 
 def timing(seconds: dict[str, float]) -> Plot:

@@ -2,19 +2,21 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from flexcore.errors import InputError, TdflexError
 from tdflex.federation.processes import whole_run
 from tdflex.federation.processes.launch import launcher
 from tdflex.federation.scenario.inputs import read_inputs
-from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
+from tdflex.federation.scenario.loading import Overrides, Source
 from tdflex.federation.store.first_release import as_started
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.feeders.series.profiles import BUILT_IN
 from tdflex.report.page import write_report
 from tdflex.results import Run
+from tdflex.studies.in_memory import Copies
 
 log = logging.getLogger("tdflex")
 
@@ -31,6 +33,7 @@ def run(
 
     `overrides` are as in {"uncertainty.delta": 0.2}. `out` defaults to a new folder under runs/.
     `resume` continues the run in `out` from its finished steps, and `overwrite` replaces it.
+    A network may be a pandapower net, and a device table or series a pandas table; `out`/inputs keeps a copy of each.
     It may be called from a notebook, a thread, or a script with no `__main__` guard.
     """
     return execute(scenario, out, overrides, whole_run.RunOptions(resume, overwrite), lambda *progress: None)
@@ -43,23 +46,23 @@ def execute(
     options: whole_run.RunOptions,
     progress: whole_run.Progress,
 ) -> Run:
-    scenario = load_scenario(source, overrides)
     if options.resume and (out is None or options.overwrite):
         raise InputError("--resume needs --out to name the run's folder, and cannot go with --overwrite")
-    if out is not None and not (options.resume and RunFolder(out).exists):
-        RunFolder(out).check_free(options.overwrite)  # before the inputs are read, which takes a while
-    if out is not None and options.resume:
-        scenario = as_started(scenario, RunFolder(out))
-    progress("Reading the inputs", 0, 0)
-    with nullcontext() if options.in_process else launcher() as starter:
-        if starter:
-            starter.send(scenario)
+    home = cache(lambda: RunFolder.fresh(label(source)) if out is None else RunFolder(out))  # made only once needed
+    with Copies(lambda: home().path) as copies, ExitStack() as stack:
+        scenario = copies.load(source, overrides)
+        if out is not None and not (options.resume and home().exists):
+            home().check_free(options.overwrite)  # before the inputs are read, which takes a while
+        if options.resume:
+            scenario = as_started(scenario, home())
+        progress("Reading the inputs", 0, 0)
+        if not options.in_process:
+            stack.enter_context(launcher()).send(scenario)
         inputs = read_inputs(scenario)
         warn_of(inputs.notes)
-        folder = RunFolder.fresh(label(source)) if out is None else RunFolder(out)
-        with reporting(folder):
-            whole_run.run(inputs, folder, options, progress)
-    return Run(folder.path)
+        with reporting(home()):
+            whole_run.run(inputs, home(), options, progress)
+    return Run(home().path)
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from tdflex.federation.scenario.inputs import feeder_keys, feeder_notes, offer_r
 from tdflex.federation.scenario.keys import MAX_SAMPLES, Scenario
 from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
 from tdflex.federation.scenario.system_inputs import make_operator, read_system
+from tdflex.studies.in_memory import scratch_scenario
 from tdflex.studies.simulation import warn_of
 
 
@@ -32,7 +33,8 @@ def offer(
     feeder, `devices` are in the order of the set-points, and `offer` is the `flexcore.Offer` that is certified in the
     linear model.
     """
-    return first_offer(load_scenario(scenario, overrides), feeder, anticipative)
+    with scratch_scenario(scenario, overrides) as loaded:
+        return first_offer(loaded, feeder, anticipative)
 
 
 def validate(
@@ -49,7 +51,8 @@ def validate(
     `beyond` multiplies the errors, and `independent` gives each load its own. The result is what `validate --json`
     prints: counts of samples that break a limit, voltages in p.u. and tracking errors in MW.
     """
-    return check_offer(load_scenario(scenario, overrides), feeder, samples, beyond, independent, lambda done: None)
+    with scratch_scenario(scenario, overrides) as loaded:
+        return check_offer(loaded, feeder, samples, beyond, independent, lambda done: None)
 
 
 def first_offer(
