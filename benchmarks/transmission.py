@@ -1,4 +1,4 @@
-"""The dispatch on hard and real systems: python -m benchmarks.transmission [grids] [pglib] [rts] [year]"""
+"""The dispatch on hard and real systems: python -m benchmarks.transmission [grids] [pglib] [rts] [year] [source]"""
 
 import tempfile
 import time
@@ -15,6 +15,7 @@ from tdflex.agents.operator.opf import Opf
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.federation.scenario.system_inputs import System, expected_voltages, make_operator, read_system
 from tdflex.feeders.transmission.sources import read_case
+from tdflex.report.verdict import faults
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 RTS = {
@@ -23,7 +24,7 @@ RTS = {
     "available": [DATA / "rts_gmlc" / f"DAY_AHEAD_{kind}.csv" for kind in ("wind", "pv")],
     "minimum_output": "relax",
 }
-GRIDS = 300
+GRIDS, SAMPLES = 300, 10_000
 
 
 def badly_scaled(seed: int, path: Path) -> tuple[float, np.ndarray]:
@@ -127,5 +128,25 @@ def year() -> Iterator[Line]:
     yield "their error at RTS-GMLC's bus 103", found, "mean 0.005", np.mean(errors) <= 0.005
 
 
+def source() -> Iterator[Line]:
+    """An offer that allows for 1% at the source, on a feeder whose voltage limits bind."""
+    feeder = _feeder("town", 3) | {"devices": {"pv": 6, "storage": 6, "size": 2}, "voltage_limits_pu": [0.91, 1.05]}
+    scenario = {
+        "transmission": {"network": "pandapower:case30"},
+        "feeders": [feeder],
+        "uncertainty": {"source_pu": 0.01},
+    }
+    found = tdflex.validate(scenario, SAMPLES)
+    broken = f"{faults(found) or 'none'}; lowest {found['v_min_pu']:.4f} p.u."
+    yield f"violations in {SAMPLES:,} samples with source_pu: 0.01", broken, "none", not faults(found)
+    others = {
+        "no voltage limits": {"feeders.0.voltage_limits_pu": [0.5, 1.5]},
+        "a steady source": {"uncertainty.source_pu": 0},
+    }
+    for name, keys in others.items():
+        size = np.exp((found["log_det"] - tdflex.offer(scenario, overrides=keys).region.log_det) / found["rank"])
+        yield f"its width, over that with {name}", f"{size:.3f}", "under 0.995", size < 0.995
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, grids, pglib, rts, year)
+    run_parts(__doc__, grids, pglib, rts, year, source)

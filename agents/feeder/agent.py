@@ -1,5 +1,6 @@
 """The feeder: lives each period's loads and sun, carries out set-points, and reports what happened."""
 
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from tdflex.agents.feeder.accounts import accounts
 from tdflex.agents.feeder.judging import Outcome, judge
 from tdflex.agents.feeder.outcomes import Draw, draw
+from tdflex.agents.messages.coupling import Demand
 from tdflex.agents.messages.schema import (
     Inventory,
     LoadErrors,
@@ -22,14 +24,21 @@ from tdflex.agents.model.feeder_model import FeederModel
 
 
 class Feeder:
-    """`measured` has what really happened, by the name of its axis or as `outdoor_c`. No other agent is given it."""
+    """`measured` has what really happened, by the name of its axis or as `outdoor_c`. No other agent is given it.
 
-    def __init__(self, model: FeederModel, seed: int, samples: int, measured: Mapping[str, np.ndarray]) -> None:
+    `source_ratio` is its source's voltage over that of its transmission bus, where an AC flow gives one.
+    """
+
+    def __init__(
+        self, model: FeederModel, seed: int, samples: int, measured: Mapping[str, np.ndarray], source_ratio: float = 1.0
+    ) -> None:
         self.model, self._seed, self._samples, self._measured = model, seed, max(samples, 1), measured
         self._states = model.initial_states
         # The controls have settled before the run begins.
         self._positions = model.resting(0).settled if model.acting else model.grid.bank.start
         self._drawn: tuple[int, Draw] | None = None
+        self._level_per_pu, self._bus_pu = source_ratio / model.network.source_pu, dict[int, float]()
+        self._trial_seconds: dict[str, float] = Counter()  # type: ignore[assignment]
 
     def inventory(self, step: int) -> Inventory:
         model, stated = self.model, self.model.stated_limits
@@ -59,8 +68,30 @@ class Feeder:
 
     def draw(self, step: int) -> Draw:
         if self._drawn is None or self._drawn[0] != step:
-            self._drawn = step, draw(self.model, self._measured, self._seed, step, self._samples)
+            self._drawn = step, self._draw(step, self._samples)
         return self._drawn[1]
+
+    def _draw(self, step: int, samples: int) -> Draw:
+        source = self._level_per_pu * self._bus_pu[step] if step in self._bus_pu else None
+        return draw(self.model, self._measured, self._seed, step, samples, source)
+
+    def trial(self, step: int, bus_pu: float | None) -> Draw:
+        """The realized sample with the transmission bus at this voltage, or the expected one. The last tried stands."""
+        if bus_pu is None:
+            bus_pu = float(self.model.drivers.forecast[step, SOURCE].real / self._level_per_pu)
+        self._bus_pu, self._drawn = {step: bus_pu}, None
+        return self._draw(step, 1)
+
+    def demand(self, setpoints: SetPoints, round_number: int) -> Demand:
+        """What it would draw in the last trial. Nothing is kept, so the controls start every round where they were."""
+        step, orders, watch = setpoints.step, (setpoints.p_mw, setpoints.q_mvar), Stopwatch()
+        with watch.on("AC coupling"):
+            conditions = self._draw(step, 1).conditions
+            flows = judge(self.model, step, self._states, self._positions, orders, conditions, 0.0).flows
+        for task, seconds in (setpoints.seconds | watch.seconds).items():
+            self._trial_seconds[task] += seconds
+        p_mw, q_mvar = (flows.p0_mw[0], flows.q0_mvar[0]) if flows.converged[0] else (None, None)
+        return Demand(step=step, round=round_number, v_pu=self._bus_pu[step], p_mw=p_mw, q_mvar=q_mvar)
 
     def load_errors(self, step: int) -> LoadErrors:
         return LoadErrors(step=step, zeta=self.draw(step).zeta)
@@ -73,7 +104,10 @@ class Feeder:
         with watch.on("AC validation"):
             drawn, orders = self.draw(step), (setpoints.p_mw, setpoints.q_mvar)
             outcome = judge(model, step, self._states, self._positions, orders, drawn.conditions, setpoints.dispatch_mw)
-        report = self._report(setpoints, drawn, outcome, {**setpoints.seconds, **watch.seconds})
+        seconds = {**setpoints.seconds, **watch.seconds}
+        seconds |= {task: seconds.get(task, 0) + more for task, more in self._trial_seconds.items()}
+        self._trial_seconds.clear()
+        report = self._report(setpoints, drawn, outcome, seconds)
         self._states, self._positions = outcome.done.state[0].copy(), outcome.positions[0].copy()
         return report
 

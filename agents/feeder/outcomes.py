@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcore.problems.uncertainty import sample_ball
-from tdflex.agents.model.drivers import SUN
+from tdflex.agents.model.drivers import SOURCE, SUN
+from tdflex.agents.model.errors import SOURCE_V
 from tdflex.agents.model.feeder_model import FeederModel
 
 ROUNDING = 1e-9
@@ -46,8 +47,19 @@ class Draw:
     inside: bool
 
 
-def draw(model: FeederModel, measured: Mapping[str, np.ndarray], seed: int, step: int, samples: int) -> Draw:
-    """What is not `measured` is uniform in the ball. Every other one of the later samples lies on its boundary."""
+def draw(
+    model: FeederModel,
+    measured: Mapping[str, np.ndarray],
+    seed: int,
+    step: int,
+    samples: int,
+    source: float | None = None,
+) -> Draw:
+    """What is not `measured` is uniform in the ball. Every other one of the later samples lies on its boundary.
+
+    `source` is the realized level of the source's voltage, where a transmission flow decides it. The loads and the sun
+    do not make room for it, so that they are the same whatever is dispatched.
+    """
     errors, count = model.errors, samples - 1
     realized = sample_ball(stream(seed, model.name, "realized", step), (1, errors.K), False)[0]
     sampled = sample_ball(
@@ -59,12 +71,16 @@ def draw(model: FeederModel, measured: Mapping[str, np.ndarray], seed: int, step
     told = [(values[c] - centre[c]) / width[c] if width[c] else 0.0 for c in known.values()]
     realized *= np.sqrt(max(1 - np.square(told).sum(), 0))  # a drawn error does not push a measured one outside
     realized[list(known)] = told
+    if source is not None:
+        values[SOURCE] = source
+        if SOURCE_V in errors.axes:
+            realized[errors.axes.index(SOURCE_V)] = (source - centre[SOURCE]) / width[SOURCE]
     zeta = errors.possible(step, np.vstack([realized, sampled]))
     levels = errors.levels(step, zeta)
     inside = np.linalg.norm(zeta[0]) <= 1 + ROUNDING
     for column, value in values.items():
-        inside &= abs(levels[0, column] - value) <= ROUNDING
-        levels[0, column] = value
+        inside &= abs(levels[0, column].real - value) <= ROUNDING
+        levels[0, column] = value * (1 + 1j) if np.iscomplexobj(levels) else value
     conditions = Conditions.of(model, step, levels)
     if "outdoor_c" in measured:  # the set has no axis for it
         inside &= abs(conditions.outdoor_c[0] - measured["outdoor_c"][step]) <= ROUNDING

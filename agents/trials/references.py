@@ -4,6 +4,7 @@ pay for reserve, wear, discomfort and stored energy as the coordinated run does.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -20,9 +21,12 @@ from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.aggregator.tightening import Margins, tighten
 from tdflex.agents.aggregator.window import Window
 from tdflex.agents.feeder.agent import Feeder
+from tdflex.agents.feeder.outcomes import Draw
+from tdflex.agents.messages.coupling import AcReport
 from tdflex.agents.messages.schema import SetPoints, StepReport, SystemPeriod
 from tdflex.agents.operator.agent import Operator, fixed
 from tdflex.agents.operator.opf import Clearing
+from tdflex.agents.operator.settling import Settling
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +43,8 @@ class Plan:
     fallback: str | None = None
     left_alone: bool = False
 
-    def orders(self, t: int, feeder: Feeder, reserve_mw: float) -> SetPoints:
+    def orders(self, t: int, drawn: Draw, reserve_mw: float) -> SetPoints:
         window, fleet = self.window, self.window.model.fleet
-        drawn = feeder.draw(window.step + t)
         K, told = drawn.zeta.shape[1], drawn.zeta / np.maximum(np.linalg.norm(drawn.zeta, axis=1, keepdims=True), 1)
         controls = (
             window.by_period(self.controls)[t] + told @ window.by_period(self.answer[:, K * t : K * (t + 1)].T)[:, t]
@@ -127,9 +130,14 @@ CONTROLS: dict[str, Control] = {"uncoordinated": uncoordinated, "centralized": c
 
 
 def simulate(
-    control: Control, operator: Operator, feeders: Mapping[str, Feeder], windows: Sequence[range], rules: OfferRules
-) -> Iterator[tuple[SystemPeriod, dict[str, tuple[float, float, StepReport, str | None]]]]:
-    """For each step: the system's period, and each feeder's planned power, price, report and fallback."""
+    control: Control,
+    operator: Operator,
+    feeders: Mapping[str, Feeder],
+    windows: Sequence[range],
+    rules: OfferRules,
+    in_ac: bool = False,
+) -> Iterator[tuple[SystemPeriod, AcReport | None, dict[str, tuple[float, float, StepReport, str | None]]]]:
+    """For each step: the system's period and AC flow, and each feeder's planned power, price, report and fallback."""
     known: dict[str, dict[int, Period]] = {name: {} for name in feeders}
     for committed in windows:
         step, states = (
@@ -148,9 +156,25 @@ def simulate(
         for t, system in enumerate(
             operator.carry_out(step, clearing, [plan.p0_mw for plan in plans.values()], len(committed))
         ):
-            results = {}
+            results, ac = {}, _settle(operator, feeders, plans, step, t) if in_ac else None
             for name, plan in plans.items():
-                report = feeders[name].apply(plan.orders(t, feeders[name], reserve_mw[name][t]))
+                report = feeders[name].apply(plan.orders(t, feeders[name].draw(step + t), reserve_mw[name][t]))
                 price = float(clearing.price_per_mwh[t, operator.position[name]])
                 results[name] = float(plan.p0_mw[t]), price, report, plan.fallback
-            yield system, results
+            yield system, ac, results
+
+
+def _settle(
+    operator: Operator, feeders: Mapping[str, Feeder], plans: Mapping[str, Plan], start: int, t: int
+) -> AcReport | None:
+    """The rounds of the coordinated run, with the plans in the aggregators' place."""
+    settling, v_pu = Settling(operator, start + t), dict[str, float]()
+    for number in count():
+        trials = {name: feeder.trial(start + t, v_pu.get(name)) for name, feeder in feeders.items()}
+        told = settling.answer(
+            {name: feeders[name].demand(plans[name].orders(t, drawn, 0.0), number) for name, drawn in trials.items()}
+        )
+        if told.last:
+            break
+        v_pu = told.v_pu
+    return settling.report

@@ -25,7 +25,10 @@ class Recorder:
             own.name: FeederStep.of(self._windows[own], t, self._report(post, own, step)) for own in topics.feeders
         }
         system, seconds = self._system.periods[t], {} if t else self._system.seconds
-        journal.add(StepRecord(step=step, time=journal.times[step], system=system, seconds=seconds, feeders=feeders))
+        ac = post.receive(topics.ac_flow, step) if topics.in_ac else None
+        journal.add(
+            StepRecord(step=step, time=journal.times[step], system=system, ac=ac, seconds=seconds, feeders=feeders)
+        )
 
     def _report(self, post: Post, own: FeederTopics, step: int) -> StepReport:
         report, inventory = post.receive(own.report, step), self._journal.inventories[own.name]

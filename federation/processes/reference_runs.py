@@ -25,11 +25,11 @@ def run_reference(name: str, inputs: Inputs, run: RunFolder, progress: Callable[
     feeders = {key: make_feeder(scenario, read) for key, read in inputs.feeders.items()}
     inventories = {key: feeder.inventory(0) for key, feeder in feeders.items()}
     operator, ledger = make_operator(scenario, inputs.system), Ledger(scenario, inventories)
-    start_tables(folder)
-    steps = simulate(CONTROLS[name], operator, feeders, scenario.time.windows(), offer_rules(scenario))
+    start_tables(scenario, folder)
+    steps = simulate(CONTROLS[name], operator, feeders, scenario.time.windows(), offer_rules(scenario), scenario.in_ac)
     for step, when in enumerate(scenario.time.stamps(scenario.time.steps)):
         try:
-            system, results = next(steps)
+            system, ac, results = next(steps)
         except TdflexError as error:
             log.warning("The %s reference has no cost: %s", name, error)
             return str(error)
@@ -37,7 +37,7 @@ def run_reference(name: str, inputs: Inputs, run: RunFolder, progress: Callable[
             key: FeederStep(dispatch_mw=planned_mw, price_per_mwh=price, report=report, fallback=fallback)
             for key, (planned_mw, price, report, fallback) in results.items()
         }
-        record = StepRecord(step=step, time=when.isoformat(" "), system=system, feeders=outcomes)
+        record = StepRecord(step=step, time=when.isoformat(" "), system=system, ac=ac, feeders=outcomes)
         ledger.add(record)
         append_tables(record, inventories, folder)
         progress(step + 1)

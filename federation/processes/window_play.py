@@ -13,12 +13,13 @@ from tdflex.agents.aggregator.agent import Aggregator
 from tdflex.agents.feeder.agent import Feeder
 from tdflex.agents.messages.schema import OfferMessage, Saved
 from tdflex.agents.operator.agent import Operator
+from tdflex.federation.processes.ac_rounds import settle
 from tdflex.federation.processes.recorder import Recorder
 from tdflex.federation.scenario.keys import Time
 from tdflex.federation.scenario.names import TRANSMISSION
 from tdflex.federation.store.checkpoints import Checkpoints
 from tdflex.federation.wire.post import Post
-from tdflex.federation.wire.topics import FeederTopics, Phase
+from tdflex.federation.wire.topics import FeederTopics, Phase, Turn
 
 
 class Remembering(Protocol):
@@ -92,10 +93,20 @@ def play_window(cast: Cast, post: Post, time: Time, window: range, first_step: i
         post.send(topics.system, system)
 
     for step in window:
+        if cast.feeders and step > start:
+            _await_recorder(post, step, first_step)
+
+        # In AC, the two grids first settle on the voltage at each feeder's bus.
+        if topics.in_ac and (cast.operator or cast.aggregators or cast.feeders):
+            for own, aggregator in cast.aggregators.items() if step == start else ():
+                post.at_turn(step, 0, Turn.ERRORS)
+                aggregator.accept(post.receive(own.dispatch, step))
+            if cast.operator and step > start:
+                _await_recorder(post, step, first_step)
+            settle(cast.operator, cast.aggregators, cast.feeders, post, step)
+
         # The feeders draw this period's errors.
         for own, feeder in cast.feeders.items():
-            if step > start:
-                _await_recorder(post, step, first_step)
             post.at(step, Phase.LOAD_ERRORS)
             post.send(own.load_errors, feeder.load_errors(step))
 
@@ -103,7 +114,7 @@ def play_window(cast: Cast, post: Post, time: Time, window: range, first_step: i
         for own, aggregator in cast.aggregators.items():
             post.at(step, Phase.SETPOINTS)
             with post.naming_the_sender(own):
-                if step == start:
+                if step == start and not topics.in_ac:
                     aggregator.accept(post.receive(own.dispatch, step))
                 setpoints = aggregator.setpoints(post.receive(own.load_errors, step))
             if step == window[-1]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from tdflex.agents.model.errors import ErrorModel
 from tdflex.agents.model.feeder_model import FeederModel, connections
 from tdflex.agents.model.idle import Idle
 from tdflex.agents.model.limits import Limits
+from tdflex.federation.scenario.bus_voltages import read_coupled_system
 from tdflex.federation.scenario.feeder_series import error_model, read_profiles
 from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.gathering import Problems, calendar
@@ -44,7 +46,16 @@ class FeederInputs:
     idle: Idle
 
 
-def read_feeder(scenario: Scenario, keys: Feeder, networks: Callable[..., Network] = read_network) -> FeederInputs:
+def read_feeder(
+    scenario: Scenario,
+    keys: Feeder,
+    networks: Callable[..., Network] = read_network,
+    bus_v_pu: np.ndarray | None = None,
+) -> FeederInputs:
+    """With an AC transmission flow it plans on `bus_v_pu`, to find which takes the whole scenario's files."""
+    if scenario.in_ac and bus_v_pu is None:
+        networks = cache(networks)
+        bus_v_pu = read_coupled_system(scenario, networks)[1][keys.name]
     problems, place, given, notes = Problems(), f"feeder {keys.name}: ", keys.devices, list[str]()
     network = problems.attempt(place, networks, keys.network, keys.phases)
     if not network and keys.network.lower().endswith(".dss") and not Path(keys.network).exists():
@@ -65,7 +76,7 @@ def read_feeder(scenario: Scenario, keys: Feeder, networks: Callable[..., Networ
             f"{place}{given}: " if isinstance(given, str) else place, network.connect, connections(placed)
         )
     if network and profiles:
-        errors = problems.attempt(place, error_model, scenario, keys, network, profiles, taken, notes)
+        errors = problems.attempt(place, error_model, scenario, keys, network, profiles, taken, notes, bus_v_pu)
     problems.refuse(*(place + note for note in notes))
     assert network and grid and profiles and errors and isinstance(devices, tuple)
 

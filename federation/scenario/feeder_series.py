@@ -39,15 +39,33 @@ def read_profiles(scenario: Scenario, keys: Feeder) -> Profiles:
 
 
 def error_model(
-    scenario: Scenario, keys: Feeder, network: Network, profiles: Profiles, taken: Collection[int], notes: list[str]
+    scenario: Scenario,
+    keys: Feeder,
+    network: Network,
+    profiles: Profiles,
+    taken: Collection[int],
+    notes: list[str],
+    bus_v_pu: np.ndarray | None = None,
 ) -> tuple[ErrorModel, dict[str, np.ndarray]]:
-    """What is known beforehand, and by name what really happens. `taken` generators have become devices."""
+    """What is known beforehand, and by name what really happens. `taken` generators have become devices.
+
+    `bus_v_pu` is what is expected at its transmission bus, with an AC flow there.
+    """
+    if keys.source_ratio != 1 and not scenario.in_ac:
+        raise InputError("source_ratio: needs transmission.power_flow: ac; set that, or give source_v_pu instead")
     measured = {
         name: (series, 1.0 if name in (PV, "outdoor_c") else keys.load_scale)
         for name, series in profiles.measured.items()
     }
     table = np.column_stack([profiles.load, profiles.pv_pu, np.ones(len(profiles.pv_pu))])
-    if isinstance(keys.source_v_pu, SeriesKeys):
+    if bus_v_pu is not None:
+        source_pu = keys.source_ratio * bus_v_pu[: len(table)]
+        table[:, -1] = source_pu / network.source_pu
+        notes.append(
+            f"its source is expected at {source_pu.min():.4f} to {source_pu.max():.4f} p.u., which is source_ratio "
+            f"times the voltage of transmission bus {keys.bus}, in place of its file's {network.source_pu:g}"
+        )
+    elif isinstance(keys.source_v_pu, SeriesKeys):
         source = _source(scenario, keys.source_v_pu, notes)
         table = table[: len(source.planned)]
         table[:, -1] = source.planned[: len(table)] / network.source_pu
@@ -61,6 +79,8 @@ def error_model(
     )
     if PV in measured and not (given.pv_delta or learned):
         notes.append("pv has a forecast, but the set allows it no error; set uncertainty.pv_delta or coverage")
+    if SOURCE_V in measured and not given.source_pu:
+        notes.append("source_v_pu has a forecast, but the set allows it no error; set uncertainty.source_pu")
     if "outdoor_c" in measured:
         notes.append("outdoor_c has a forecast, and the set allows it no error, so a step where they differ is outside")
     errors = ErrorModel(

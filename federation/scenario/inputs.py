@@ -14,6 +14,7 @@ from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.feeder.agent import Feeder
 from tdflex.agents.model.drivers import IDLE, SOURCE
 from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.federation.scenario.bus_voltages import read_coupled_system
 from tdflex.federation.scenario.feeder_inputs import FeederInputs, read_feeder
 from tdflex.federation.scenario.gathering import Problems
 from tdflex.federation.scenario.keys import Feeder as FeederKeys
@@ -48,8 +49,15 @@ def feeder_notes(model: FeederModel) -> list[str]:
 def read_inputs(scenario: Scenario, networks: Callable[..., Network] | None = None) -> Inputs:
     problems, networks = Problems(), networks or cache(read_network)
     problems.attempt("external: ", check_external, scenario)
-    system = problems.attempt("", read_system, scenario)
-    read = {keys.name: problems.attempt("", read_feeder, scenario, keys, networks) for keys in scenario.feeders}
+    system: System | Market | None
+    if scenario.in_ac:
+        system, bus_v_pu = read_coupled_system(scenario, networks)
+    else:
+        system, bus_v_pu = problems.attempt("", read_system, scenario), {}
+    read = {
+        keys.name: problems.attempt("", read_feeder, scenario, keys, networks, bus_v_pu.get(keys.name))
+        for keys in scenario.feeders
+    }
     feeders = {name: each for name, each in read.items() if each}
     problems.refuse(
         *(system.notes if system else ()), *(note for each in feeders.values() for note in feeder_notes(each.model))
@@ -69,7 +77,8 @@ def feeder_keys(scenario: Scenario, name: str | None) -> FeederKeys:
 
 
 def make_feeder(scenario: Scenario, read: FeederInputs) -> Feeder:
-    return Feeder(read.model, scenario.seed, scenario.uncertainty.samples, read.measured)
+    ratio = feeder_keys(scenario, read.model.name).source_ratio
+    return Feeder(read.model, scenario.seed, scenario.uncertainty.samples, read.measured, ratio)
 
 
 def offer_rules(scenario: Scenario, causal: bool = True) -> OfferRules:

@@ -126,6 +126,7 @@ class Feeder(Section):
     controls: Annotated[Literal["active", "frozen"], AnyCase] = "active"
     own_pv: Annotated[Literal["marked", "all", "stated"], AnyCase] = "marked"
     source_v_pu: Annotated[float | SeriesKeys | None, *or_mapping(SeriesKeys, _Voltage)] = None
+    source_ratio: Number = Field(default=1.0, ge=0.5, le=1.5)
 
 
 class Uncertainty(Section):
@@ -164,6 +165,10 @@ class Scenario(Section):
     baselines: bool = False
     external: tuple[Text, ...] = ()
     observers: Whole = Field(default=0, ge=0, le=MAX_FEEDERS)
+
+    @property
+    def in_ac(self) -> bool:
+        return self.transmission.power_flow == "ac"
 
     @field_validator("feeders", mode="before")
     @classmethod

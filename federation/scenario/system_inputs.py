@@ -114,9 +114,15 @@ def read_system(scenario: Scenario) -> System | Market:
 def _against_ac(scenario: Scenario) -> list[str]:
     reasons = {
         "transmission.prices leaves no network to solve; remove one of the two keys": scenario.transmission.prices,
-        f"tdflex's own {TRANSMISSION} federate solves that flow; remove {TRANSMISSION} from external, or use dc": (
-            TRANSMISSION in scenario.external
+        f"only tdflex's own federates take part in it; remove {listed(scenario.external)} from external, or use dc": (
+            scenario.external
         ),
+        **{
+            f"that flow sets the source's voltage; replace feeders.{k}.source_v_pu with source_ratio, or use dc": (
+                keys.source_v_pu is not None
+            )
+            for k, keys in enumerate(scenario.feeders)
+        },
     }
     return [f"transmission.power_flow: ac: {reason}" for reason, applies in reasons.items() if applies]
 

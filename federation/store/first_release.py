@@ -9,6 +9,7 @@ from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.store.run_folder import FIRST_RELEASE_KEYS, RunFolder
 from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.series.keys import ProfileKeys
 
 log = logging.getLogger("tdflex")
 
@@ -30,10 +31,19 @@ def as_started(scenario: Scenario, folder: RunFolder) -> Scenario:
             )
         feeders.append(keys.model_copy(update=pinned))
     given = scenario.model_dump(exclude_defaults=True)
-    later = [f"{part}.{key}" for part in ("transmission", "uncertainty") for key in given.get(part, ())]
+    later = [
+        f"{part}.{key}" for part in ("time", "transmission", "uncertainty", "offer") for key in given.get(part, ())
+    ]
     for k, keys in enumerate(feeders):
         own = keys.model_dump(exclude_defaults=True) | {key: getattr(keys, key) for key in FIRST_RELEASE_KEYS}
         later += [f"feeders.{k}.{key}" for key, value in own.items() if value != FIRST_RELEASE_KEYS.get(key)]
+        # These leave the planned series, which are all that was fingerprinted, as they were.
+        if keys.profiles == "network":
+            later.append(f"feeders.{k}.profiles: network")
+        elif isinstance(keys.profiles, ProfileKeys):
+            later += [
+                f"feeders.{k}.profiles.{name}.forecast" for name, each in keys.profiles.series.items() if each.forecast
+            ]
     if changed := [key for key in later if key not in before]:
         raise InputError(
             f"{folder.path}: cannot resume, because it was started without {listed(changed)}; "

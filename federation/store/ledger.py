@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tdflex.agents.messages.coupling import AcReport
 from tdflex.agents.messages.schema import Account, Accounts, Inventory, Tally
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.store.records import FeederStep, StepRecord
@@ -25,12 +26,14 @@ class Ledger:
         self._parts = {how: dict.fromkeys(("imbalance", "wear", "comfort"), 0.0) for how in ("realized", "expected")}
         self._feeders = {name: _FeederTotals(inventory) for name, inventory in inventories.items()}
         self._variance, self._indoor_c = 0.0, list[float]()
+        self._ac = list[AcReport]()
 
     def add(self, record: StepRecord) -> None:
         self.steps += 1
         self.fallback_steps += any(each.fallback for each in record.feeders.values())
         self._both["generation"] += self.hours * record.system.cost_per_hour
         self.outside["steps"] += not all(each.report.inside_set for each in record.feeders.values())
+        self._ac += [record.ac] if record.ac else []
         spent = [record.seconds]
         for name, each in record.feeders.items():
             report, per_mw = each.report, self.hours * each.price_per_mwh
@@ -55,6 +58,25 @@ class Ledger:
         """The counts of all samples, and apart from them those of realized steps that were outside the set."""
         coverage = 1 - self.outside["steps"] / self.steps if self.steps else None
         return {**self.tally.model_dump(), "coverage": coverage, "outside_set": self.outside}
+
+    @property
+    def ac(self) -> dict[str, Any]:
+        """A summary's entry on the AC transmission flow, if there is one. Figures are of the steps that settled."""
+        faults = [f"step {each.step}: {each.fault}" for each in self._ac if each.fault]
+
+        def over(combine: Any, name: str) -> Any:
+            values = [getattr(each, name) for each in self._ac if not each.fault]
+            return combine(values) if values else None
+
+        found = {
+            "unsettled_steps": len(faults),
+            "first_fault": faults[0] if faults else None,
+            "v_min_pu": over(min, "v_min_pu"),
+            "v_max_pu": over(max, "v_max_pu"),
+            "loading_max_percent": over(max, "loading_max_percent"),
+            "losses_mwh": over(lambda losses_mw: self.hours * sum(losses_mw), "losses_mw"),
+        }
+        return {"ac": found} if self._ac else {}
 
     @property
     def indoor_c(self) -> float | None:

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from flexcore.devices.kinds import KINDS
+from tdflex.agents.messages.coupling import AcReport
 from tdflex.agents.messages.schema import (
     Dispatch,
     Inventory,
@@ -21,6 +22,7 @@ from tdflex.agents.messages.schema import (
     StepReport,
     SystemPeriod,
 )
+from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.store.whole_writes import append_whole, write_whole
 
 COLUMNS = {
@@ -34,7 +36,12 @@ COLUMNS = {
     "system": ("step", "time", *SystemPeriod.model_fields),
     "series": ("step", "time", "feeder", *SeriesRow.model_fields),
 }
+AC_COLUMNS = ("v_min_pu", "v_max_pu", "losses_mw", "ac_loading_max_percent", "ac_settled", "ac_rounds")
 FALLBACKS = {"last_plan": "the last dispatch", "least_harm": "the schedule of least harm"}
+
+
+def columns(scenario: Scenario, table: str) -> tuple[str, ...]:
+    return COLUMNS[table] + AC_COLUMNS * (table == "system" and scenario.in_ac)
 
 
 class WindowRecord(Record):
@@ -101,11 +108,14 @@ class StepRecord(Record):
     system: SystemPeriod
     feeders: dict[str, FeederStep]
     seconds: dict[str, float] = Field(default_factory=dict)
+    ac: AcReport | None = None
 
     def rows(self, inventories: Mapping[str, Inventory], table: str) -> list[tuple[Any, ...]]:
-        """This step's part of a table, in the order of COLUMNS."""
+        """This step's part of a table, in the order of its `columns`."""
         if table == "system":
             rows = [tuple({**self.system.model_dump(), "congested": "; ".join(self.system.congested)}.values())]
+            if ac := self.ac:
+                rows[0] += ac.v_min_pu, ac.v_max_pu, ac.losses_mw, ac.loading_max_percent, not ac.fault, ac.rounds
         elif table == "steps":
             rows = [(name, *each.row()) for name, each in self.feeders.items()]
         elif table == "series":
@@ -123,9 +133,9 @@ def append_tables(
         append_whole(folder / pattern.format(table), as_csv(record.rows(inventories, table)))
 
 
-def start_tables(folder: Path, pattern: str = "{}.csv") -> None:
-    for table, columns in COLUMNS.items():
-        write_whole(folder / pattern.format(table), as_csv([columns]))
+def start_tables(scenario: Scenario, folder: Path, pattern: str = "{}.csv") -> None:
+    for table in COLUMNS:
+        write_whole(folder / pattern.format(table), as_csv([columns(scenario, table)]))
 
 
 def as_csv(rows: Iterable[Iterable[Any]]) -> str:

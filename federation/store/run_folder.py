@@ -224,7 +224,7 @@ class Journal:
         path, pattern = self.folder.path, ".{}.new"
         try:
             if tables:
-                start_tables(path, pattern)
+                start_tables(self._scenario, path, pattern)
             for record in self.folder.records():
                 self.ledger.add(record)
                 if tables:
@@ -249,6 +249,8 @@ class Journal:
         if (now := time.monotonic()) >= self._summary_due:
             self.summarise(UNFINISHED)
             self._summary_due = now + (time.monotonic() - now) / SUMMARY_SHARE
+        if record.ac and record.ac.fault:
+            log.warning("step %d: the AC flows did not settle: %s", record.step, record.ac.fault)
         for name, each in record.feeders.items():
             for text in each.notices():
                 log.warning("step %d, feeder %s: %s", record.step, name, text)
@@ -271,10 +273,11 @@ class Journal:
             "cost_parts": parts,
             "saving": saving(ledger, references, drawn=uncertainty.samples > 1 or not uncertainty.delta),
             "validation": ledger.validation,
+            **ledger.ac,
             "references": {
                 name: {"error": each}
                 if isinstance(each, str)
-                else {"validation": each.validation, "fallback_steps": each.fallback_steps}
+                else {"validation": each.validation, "fallback_steps": each.fallback_steps, **each.ac}
                 for name, each in references.items()
             },
             "seconds": dict(ledger.seconds),

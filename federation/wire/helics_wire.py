@@ -20,6 +20,7 @@ from tdflex.federation.wire.topics import PLAIN, Topic
 from tdflex.feeders.files.complaints import listed
 
 NEVER_SECONDS = 7 * 86_400  # as a time-out of HELICS, which has no way to say none
+ROUNDING_SECONDS = 1e-4  # HELICS counts nanoseconds, so a fraction of a second comes back a little changed
 OPTIONAL = "/log"  # ends the key of the one message that need not be published
 
 
@@ -107,7 +108,7 @@ class HelicsWire:
             h.helicsFederateRequestTimeAsync(self._federate, seconds)
             self._wait(self._check_alive)
             granted = h.helicsFederateRequestTimeComplete(self._federate)
-        if granted != seconds:
+        if abs(granted - seconds) > ROUNDING_SECONDS:
             raise FederationError("the federation ended early: the broker is gone, or has shut it down")
 
     def _wait(self, check: Callable[[], None]) -> None:

@@ -3,12 +3,15 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Protocol
+from typing import Protocol, TypeVar
 
+from tdflex.agents.messages.coupling import RoundMessage
 from tdflex.agents.messages.schema import Message, MessageError
-from tdflex.federation.wire.topics import FeederTopics, Kind, Phase, Topic, Topics
+from tdflex.federation.wire.topics import TURN_SECONDS, FeederTopics, Kind, Phase, Topic, Topics, Turn
 
 log = logging.getLogger("tdflex")
+
+InRound = TypeVar("InRound", bound=RoundMessage)
 
 
 class Wire(Protocol):
@@ -42,11 +45,21 @@ class Post:
         self._wire.advance(self._step_seconds * step + phase)
         log.info("step %d: %s", step, phase.name.lower())
 
+    def at_turn(self, step: int, round_number: int, turn: Turn) -> None:
+        """The same, within a round of AC coupling."""
+        turns = len(Turn) * round_number + turn
+        self._wire.advance(self._step_seconds * step + Phase.DISPATCH + TURN_SECONDS * turns)
+
     def send(self, topic: Topic[Kind], message: Kind) -> None:
         self._wire.publish(topic, message)
 
     def receive(self, topic: Topic[Kind], step: int) -> Kind:
         return topic.read(self._wire.latest(topic), step)
+
+    def receive_round(self, topic: Topic[InRound], step: int, round_number: int) -> InRound:
+        if (message := self.receive(topic, step)).round != round_number:
+            raise topic.fault(step, f"it is for round {message.round}, not {round_number}")
+        return message
 
     def receive_if_sent(self, topic: Topic[Kind], step: int) -> Kind | None:
         before, self._read[topic.key] = self._read.get(topic.key), self._wire.latest(topic)

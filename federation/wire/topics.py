@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 from pydantic import ValidationError
 
 from flexcore.errors import TdflexError
+from tdflex.agents.messages import coupling
 from tdflex.agents.messages import schema as messages
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import RECORDER, TRANSMISSION, federates, slug
@@ -26,6 +27,19 @@ class Phase(IntEnum):
     SETPOINTS = 5
     FLOW = 6
     SAVE = 7
+
+
+class Turn(IntEnum):
+    """The order within a round of AC coupling. All rounds lie in the second after the dispatch."""
+
+    ERRORS = 1
+    SETPOINTS = 2
+    DEMAND = 3
+    VOLTAGES = 4
+    HEARD = 5
+
+
+TURN_SECONDS = 0.005  # which leaves room for 39 rounds
 
 
 @dataclass(frozen=True)
@@ -102,6 +116,9 @@ class FeederTopics:
         self.load_errors = Topic(feeder, "load_errors", messages.LoadErrors, (aggregator,))
         self.setpoints = Topic(aggregator, "setpoints", messages.SetPoints, (feeder,))
         self.report = Topic(feeder, "report", messages.StepReport, (RECORDER,))
+        self.trial_errors = Topic(feeder, "trial_errors", coupling.TrialErrors, (aggregator,))
+        self.trial_setpoints = Topic(aggregator, "trial_setpoints", coupling.TrialSetPoints, (feeder,))
+        self.demand = Topic(feeder, "demand", coupling.Demand, (TRANSMISSION,))
 
 
 class Topics:
@@ -111,6 +128,10 @@ class Topics:
         self.hull = scenario.offer.shape == "hull"
         self.system = Topic(TRANSMISSION, "system", messages.SystemReport, (RECORDER,))
         self.saved = Topic(RECORDER, "saved", messages.Saved, (TRANSMISSION, *(each.feeder for each in self.feeders)))
+        self.in_ac = scenario.in_ac
+        listeners = tuple(name for each in self.feeders for name in (each.aggregator, each.feeder))
+        self.voltages = Topic(TRANSMISSION, "voltages", coupling.BusVoltages, listeners)
+        self.ac_flow = Topic(TRANSMISSION, "ac_flow", coupling.AcReport, (RECORDER,))
 
     def of(self, feeder: str) -> FeederTopics:
         return next(own for own in self.feeders if own.name == feeder)
@@ -118,7 +139,10 @@ class Topics:
     @property
     def all(self) -> list[Topic]:
         own = [topic for each in self.feeders for topic in vars(each).values() if isinstance(topic, Topic)]
-        return [self.system, self.saved, *(topic for topic in own if self.hull or topic.kind is not messages.Prices)]
+        unused: list[type] = [] if self.hull else [messages.Prices]
+        unused += [] if self.in_ac else [coupling.RoundMessage, coupling.AcReport]
+        every = [self.system, self.saved, self.voltages, self.ac_flow, *own]
+        return [topic for topic in every if not issubclass(topic.kind, tuple(unused))]
 
     def config(self, name: str) -> dict[str, Any]:
         """A federate's HELICS configuration."""

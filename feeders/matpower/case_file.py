@@ -59,11 +59,6 @@ def parse_case(path: str | Path) -> CaseFile:
     numbers = bus[:, 0]
     if not np.isfinite(numbers).all() or (numbers % 1).any() or len(set(numbers)) < len(numbers):
         raise InputError(f"{source}, line {fields['bus'][0]}: give each bus a whole number of its own")
-    if "dcline" in fields and _matrix(fields, "dcline", source, 3)[:, 2].any():
-        raise InputError(
-            f"{source}, line {fields['dcline'][0]}: DC lines (mpc.dcline) are not supported; set their status to 0, "
-            "and add their power to the load at each end"
-        )
     notes = conversions.apply(base.item(), bus, branch, source)
     case = CaseFile(source, fields, base.item(), bus, gen, branch, tuple(notes))
     for ends, names in ((gen[:, :1], case.gen_names), (branch[:, :2], case.branch_names)):

@@ -34,6 +34,11 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
     if unbalanced:
         raise InputError(f"{label}: a MATPOWER case has no data for each phase; set phases: balanced")
     case = parse_case(source)
+    if "dcline" in case.fields and case.matrix("dcline", 3)[:, 2].any():
+        raise InputError(
+            f"{case.source}, line {case.fields['dcline'][0]}: DC lines (mpc.dcline) are not supported in a feeder; "
+            "set their status to 0, and add their power to the load at each end"
+        )
     notes = list(case.notes)
     with quiet():
         net = to_pandapower(case, notes)

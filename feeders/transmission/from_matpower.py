@@ -6,7 +6,7 @@ import numpy as np
 
 from flexcore.errors import InputError
 from tdflex.feeders.files.complaints import listed
-from tdflex.feeders.matpower.case_file import CaseFile, Fields
+from tdflex.feeders.matpower.case_file import CaseFile, Fields, parse_case
 from tdflex.feeders.transmission.ac_grid import AcGrid
 from tdflex.feeders.transmission.case import (
     AS_WRITTEN,
@@ -35,7 +35,7 @@ from tdflex.feeders.transmission.case import (
     build_case,
 )
 from tdflex.feeders.transmission.equipment import DcLine
-from tdflex.feeders.transmission.matpower_file import generator_names, parse_with_dc_lines
+from tdflex.feeders.transmission.matpower_file import generator_names
 from tdflex.feeders.transmission.naming import match
 
 AREA, QMAX, QMIN, BR_R, BR_B = 6, 3, 4, 2, 4
@@ -44,7 +44,7 @@ HOLDS_VOLTAGE = 2, REFERENCE  # bus types
 
 
 def read_matpower(path: str | Path, choices: Choices = AS_WRITTEN) -> Case:
-    file = parse_with_dc_lines(path)
+    file = parse_case(path)
     source, fields, bus, gen, branch = file.source, file.fields, file.bus, file.gen.copy(), file.branch.copy()
     if "gencost" not in fields:
         raise InputError(

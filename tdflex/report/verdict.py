@@ -45,10 +45,32 @@ def verdict(run: Run) -> list[Finding]:
         findings += [_delivery(run, scenario.offer.tolerance_mw), _limits(run, scenario.feeders)]
     if (outside := summary["validation"].get("outside_set", {})).get("steps") or _has_forecasts(run):
         findings.append(_coverage(summary, outside))
+    if "ac" in summary:
+        findings.append(_settled(summary))
     if summary["fallback_steps"]:
         answer = f"No: {summary['fallback_steps']} of {summary['steps']} steps ran on a fallback."
         findings.append(Finding("Was there always an offer?", False, answer))
     return [*findings, _saving(summary)]
+
+
+def _settled(summary: dict[str, Any]) -> Finding:
+    ac, answer = summary["ac"], f"Yes, in all {summary['steps']:,} steps."
+    if unsettled := ac["unsettled_steps"]:
+        answer = (
+            f"No: {unsettled:,} of {summary['steps']:,} steps did not settle, so their feeders were judged at a "
+            f"voltage that the system may not give. The first was {ac['first_fault']}."
+        )
+    if ac["v_min_pu"] is not None:
+        answer += (
+            f" {'In the others, t' if unsettled else 'T'}ransmission voltages ran from {ac['v_min_pu']:.4f} to "
+            f"{ac['v_max_pu']:.4f} p.u., loading reached {ac['loading_max_percent']:.0f}%, and "
+            f"{ac['losses_mwh']:,.2f} MWh was lost, which is not in the cost."
+        )
+    for name, reference in summary["references"].items():
+        if steps := reference.get("ac", {}).get("unsettled_steps"):
+            answer += f" In the {name} reference, {steps:,} did not settle."
+            unsettled += steps
+    return Finding("Did the two grids settle in AC?", not unsettled, answer)
 
 
 def _has_forecasts(run: Run) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flexcore.errors import InputError
-from tdflex.federation.store.records import COLUMNS
+from tdflex.federation.store.records import COLUMNS, columns
 from tdflex.federation.store.run_folder import RunFolder
 
 NUMBERS = ("_mw", "_mvar", "_pu", "_percent", "_mwh", "state", "load", "pv", "_forecast", "_c")  # how their names end
@@ -20,11 +20,11 @@ def run_table(folder: RunFolder, name: str, summary: dict[str, Any]) -> pd.DataF
     path = folder.path / f"{name}.csv"
     if summary.get("tables", {}).get(name) == folder.table_digest(name):
         table = _from_csv(path, folder, name, summary["steps"])
-        if tuple(table) == COLUMNS[name]:
+        if tuple(table) == columns(folder.scenario(), name):
             return table
     inventories = folder.inventories()
     rows = [row for record in folder.records() for row in record.rows(inventories, name)]
-    return _typed(pd.DataFrame(rows, columns=COLUMNS[name]), folder)
+    return _typed(pd.DataFrame(rows, columns=columns(folder.scenario(), name)), folder)
 
 
 class Tables(Mapping[str, pd.DataFrame]):

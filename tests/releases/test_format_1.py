@@ -111,6 +111,25 @@ def test_an_interrupted_run_resumes_to_the_tables_of_an_unbroken_one(old, cli):
         assert (old / "interrupted" / name).read_bytes() == (STORED / "interrupted" / name).read_bytes()
 
 
+@pytest.mark.parametrize(
+    "key",
+    [
+        "transmission.power_flow=ac",
+        "transmission.available=wind.csv",
+        "transmission.reserve_price=5",
+        "transmission.minimum_output=relax",
+        "uncertainty.source_pu=0.01",
+        "feeders.1.source_ratio=1.02",
+        "feeders.1.source_v_pu=1.02",
+        "feeders.1.controls=active",
+        "feeders.1.profiles=network",
+    ],
+)
+def test_an_interrupted_run_is_not_resumed_with_a_later_key(old, cli, key):
+    _, err = cli("run", "inputs/study.yaml", "--out=interrupted", "--resume", f"--set={key}", status=2)
+    assert f"started without {key.partition('=')[0]}" in " ".join(err.split())
+
+
 def test_a_sweep_reuses_its_cases(old, cli):
     out, _ = cli("sweep", "inputs/study.yaml", "--out=sweep", "--vary=seed=1,2", "--set=time.steps=1", "--json")
     assert (json.loads(out)["ran"], json.loads(out)["failed"]) == (0, 0)
