@@ -141,7 +141,7 @@ class Topics:
         own = [topic for each in self.feeders for topic in vars(each).values() if isinstance(topic, Topic)]
         unused: list[type] = [] if self.hull else [messages.Prices]
         unused += [] if self.in_ac else [coupling.RoundMessage, coupling.AcReport]
-        every = [self.system, self.saved, self.voltages, self.ac_flow, *own]
+        every: list[Topic] = [self.system, self.saved, self.voltages, self.ac_flow, *own]
         return [topic for topic in every if not issubclass(topic.kind, tuple(unused))]
 
     def config(self, name: str) -> dict[str, Any]:
