@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import psutil
@@ -51,6 +52,28 @@ DEVICES = [
     {"name": "small", "kind": "storage", "bus": "mid", "phase": "ab", "p_max_kw": 100, "energy_kwh": 400},
     {"name": "cooler", "kind": "hvac", "bus": "mid", "p_max_kw": 40, "alpha": 0.1, "beta_c_per_kwh": -0.06},
 ]
+
+LOSSY = DEVICES[2] | {"charge_efficiency": 0.94, "discharge_efficiency": 0.92, "wear_cost_per_mwh": 2}
+MIXED = [
+    DEVICES[0] | {"reactive_share": 0.44, "kva": 400},
+    LOSSY | {"reactive_share": 0.3},
+    DEVICES[4],
+    {"name": "car", "kind": "ev", "bus": "mid", "p_max_kw": 50, "energy_kwh": 400, "discharge_max_kw": 30}
+    | {"arrive": "18:00", "depart": "04:00", "soc_arrive": 0.3, "soc_depart": 0.8, "charge_efficiency": 0.9},
+    {"name": "pump", "kind": "heat_pump", "bus": "mid", "phase": "c", "p_max_kw": 30, "discomfort_cost": 0.1}
+    | {"loss_kw_per_c": 4, "capacity_kwh_per_c": 40, "cop": 3},
+]
+
+
+def taking_prices(study, folder, prices, forecast=None):
+    """The study as a price taker, at these hourly prices from its start."""
+    scenario, start = json.loads(study.read_text()), datetime(2026, 7, 15, 8)
+    pairs = enumerate(zip(prices, prices if forecast is None else forecast, strict=True))
+    rows = (f"{start + timedelta(hours=t)},{price},{ahead}" for t, (price, ahead) in pairs)
+    (path := folder / "prices.csv").write_text("\n".join(["time,price,ahead", *rows]))
+    scenario["transmission"] = {"prices": {"file": str(path), "column": "price", "forecast": forecast and "ahead"}}
+    scenario["feeders"][0] |= {"network": str(study.with_name("feeder.dss")), "bus": None}
+    return scenario
 
 
 def write_study(folder):

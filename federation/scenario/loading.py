@@ -46,7 +46,7 @@ def load_scenario(source: Source, overrides: Overrides = ()) -> Scenario:
     else:
         path = _locate(source)
         bundled = path.parent == Path(str(resources.files("tdflex.scenarios"))) and str(source) == path.stem
-        name, folder = (path.stem, Path.cwd()) if bundled else (str(path), path.absolute().parent)
+        name, folder = path.stem if bundled else str(path), path.absolute().parent
         document = parse_yaml(read_text(path, MAX_SCENARIO_MB), name)
     if not isinstance(document.data, Mapping):
         raise InputError(f"{name}: not a scenario; it needs keys, at least transmission: {{network: ...}}")

@@ -51,7 +51,8 @@ class Acting:
         which = samples[ready]
         wanted, delays = self._wanted(readings, positions[:, ready], self._opened[:, which])
         parked = (self._turns[:, which] >= MAX_TURNS) & (wanted * self._last[:, which] < 0)
-        self._hunting[which], delays = parked.any(axis=0), np.where(parked | (wanted == 0), np.inf, delays)
+        self._hunting[which] |= parked.any(axis=0)
+        delays = np.where(parked | (wanted == 0), np.inf, delays)
         moves[:, ready] = wanted * ~parked * (delays == delays.min(axis=0))
         self._turns[:, samples] += moves * self._last[:, samples] < 0
         self._last[:, samples] = np.where(moves != 0, moves, self._last[:, samples])
