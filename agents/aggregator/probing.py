@@ -25,6 +25,9 @@ DOUBTED_SHARE = 0.05  # of its swing: what probing at the linear model's worst c
 DOUBTED_BENDS = 2  # the same for a shielded row, in bends; and in last gains, what is left of a climb
 
 
+Measured = tuple[np.ndarray, np.ndarray, np.ndarray]  # one period's part of the Findings
+
+
 @dataclass(frozen=True, eq=False)
 class Findings:
     """For the lower and the upper limit of each network row (T, 2, m): its slack in the linear model, by how much AC's
@@ -38,8 +41,19 @@ class Findings:
 
 def probe(window: Window, offers: Sequence[Offer]) -> list[Findings]:
     """What AC shows of each offer."""
-    measured = ([Probe(window, offer, block).measure() for block in offer.problem.blocks] for offer in offers)
-    return [Findings(*np.swapaxes(periods, 0, 1)) for periods in measured]
+    periods = [_in_period(window, offers, t) for t in range(window.T)]
+    return [Findings(*np.swapaxes(own, 0, 1)) for own in zip(*periods, strict=True)]
+
+
+def _in_period(window: Window, offers: Sequence[Offer], t: int) -> list[Measured]:
+    """Single schedules are first solved together at the forecast, which settles those that are far from every limit."""
+    probes, period = [Probe(window, offer, offer.problem.blocks[t]) for offer in offers], window.periods[t]
+    if any(offer.policy.P.any() for offer in offers):
+        return [each.measure() for each in probes]
+    controls = np.array([each.offer.policy.gamma[each.block.controls] for each in probes])
+    ac = period.values(window.model.grid, window.model.flows(window.step + t, controls))
+    errors = _both(ac - (period.rows.W @ controls.T).T)
+    return [each.if_clear(error) or each.measure() for each, error in zip(probes, errors, strict=True)]
 
 
 class Probe:
@@ -50,21 +64,26 @@ class Probe:
         self.step, self.period = window.step + block.period - 1, window.periods[block.period - 1]
         self.errors = offer.problem.K * (block.period - 1) + np.arange(offer.problem.K)
         self.upper = np.append(-self.period.rows.lower, self.period.rows.upper)
+        first = offer.problem.block_starts[block.period - 1]
+        low, high = (end[first : first + len(block.Theta)] for end in offer.ranges)
+        self.highest, self.swing = np.append(-low, high), np.tile(high - low, 2) / 2
 
-    def measure(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """This period's part of the Findings."""
-        offer = self.offer
-        first = offer.problem.block_starts[self.block.period - 1]
-        low, high = (end[first : first + len(self.block.Theta)] for end in offer.ranges)
-        highest, swing = np.append(-low, high), np.tile(high - low, 2) / 2
-        slack = self.upper - highest
+    def if_clear(self, error: np.ndarray) -> Measured | None:
+        """With this AC error at the forecast, if no row is near. One that the policy shields counts as unshielded."""
+        slack, exposed = self.upper - self.highest, np.tile(np.linalg.norm(self.block.Theta, axis=1), 2)
+        if not (slack - np.abs(error) > NEAR * (np.maximum(self.swing, exposed) + LEAST_SWING_PU)).all():
+            return None
+        return slack.reshape(2, -1), error.reshape(2, -1), self.swing.reshape(2, -1)
+
+    def measure(self) -> Measured:
+        offer, highest, swing, slack = self.offer, self.highest, self.swing, self.upper - self.highest
         Y = self._coefficients(self.block.W, self.block.Theta)
         tightness = slack / (swing + LEAST_SWING_PU)
         near = np.argsort(tightness, kind="stable")[: max(1, int((tightness < NEAR).sum()))]
         rows, group = self._unalike(Y, near, SAME_POINT, MAX_PROBES)
         # Both ends of the widest voltage swing, and the offer's centre, show how far each row bends.
         widest = np.where(np.isfinite(slack), swing, -1)[: len(self.model.grid.nodes)].argmax()
-        rows = np.append(rows, [widest, widest + len(low), widest])
+        rows = np.append(rows, [widest, widest + len(slack) // 2, widest])
         z, zeta = self._worst(Y[rows])
         z[-1], zeta[-1] = 0, 0
         p_mw, zeta, ac = self._run(z, zeta)

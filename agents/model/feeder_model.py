@@ -117,11 +117,9 @@ class FeederModel:
         """AC flows for the fleet's controls (S, controls) and errors (S, K), by default none. Regulators are ideal."""
         zeta = np.zeros((len(controls), self.errors.K)) if zeta is None else zeta
         point = self.errors.scale(step, zeta), (self.fleet.to_injections @ controls.T).T
-        return (
-            self.grid.flows(*point, self.resting(step).positions, "ideal", PLANNING_PU)
-            if self.acting
-            else self.grid.flows(*point)
-        )
+        if self.acting:
+            return self.grid.flows(*point, self.resting(step).positions, "ideal", PLANNING_PU)
+        return self.grid.flows(*point, tolerance_pu=PLANNING_PU / 10)
 
     def resting(self, step: int) -> Resting:
         return self._remembered(self._resting, step)

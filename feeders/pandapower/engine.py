@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.pypower.idx_bus import BUS_TYPE, NONE, VA, VM
+from pandapower.pypower.idx_bus import BUS_TYPE, NONE, PD, QD, VA, VM
 
 from tdflex.feeders.grid.circuit import DELTA, FIXED, WYE
 from tdflex.feeders.grid.engine import Hookup, Point, Solution
@@ -144,6 +144,8 @@ class PandapowerEngine:
     def solve(self, point: Point) -> Solution | None:
         net, prepared = self._net, self._prepared
         self._apply(point)
+        if self._case and not self._zip_owners.size:
+            return self._voltages_alone()
         try:
             with quiet():
                 if prepared.unbalanced:
@@ -162,6 +164,21 @@ class PandapowerEngine:
         misread_mva = prepared.misread_y0_mva.conj() @ live[0][:, VM] ** 2
         s0_mva = _total_mva(net.res_ext_grid_3ph[PHASE_P + PHASE_Q].to_numpy()) - misread_mva
         return Solution(state, s0_mva + self._drawn_at_sources_mva(), positions)
+
+    def _voltages_alone(self) -> Solution | None:
+        """runpp as pandapower's time series call it. Filling the tables of results would take most of its time."""
+        net, case = self._net, self._case
+        assert case
+        net["_ppc"] = _with_own_tables(case) | {"internal": _with_own_tables(case["internal"])}
+        net["_options"]["only_v_results"] = True
+        with quiet(), suppress(np.linalg.LinAlgError):
+            pp.runpp(net, recycle={"bus_pq": True, "gen": True, "trafo": False})
+        if not net._ppc["success"]:
+            return None
+        solved = net._ppc["internal"]
+        state, source, bus = solved["V"], solved["ref"], solved["bus"]
+        drawn_mva = state * (solved["Ybus"] @ state).conj() * solved["baseMVA"] + bus[:, PD] + 1j * bus[:, QD]
+        return Solution(state, complex(drawn_mva[source].sum()), np.zeros(0))
 
     def export(self, point: Point, path: Path) -> None:
         self.solve(replace(point, acting=False))  # settles the ZIP loads
@@ -217,6 +234,10 @@ class PandapowerEngine:
             powers = rows[POWERS[table]].to_numpy(dtype=float) * rows.scaling.to_numpy(dtype=float)[:, None]
             total_mva += (1 if table in LOAD_TABLES else -1) * _total_mva(powers)
         return total_mva
+
+
+def _with_own_tables(case: dict) -> dict:
+    return {key: value.copy() if isinstance(value, np.ndarray) else value for key, value in case.items()}
 
 
 def _total_mva(powers: np.ndarray) -> complex:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from flexcore.errors import SolverError
 
-UNREFINED_FROM = 1000  # variables. Refining each step then takes a third of the time, and is seldom needed
+UNREFINED_FROM = 200  # variables. Refining each step then takes a third of the time, and is seldom needed
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,6 +39,7 @@ class Choices(Schedules):
         self.costs, self._level, self._spare = costs.padded(problem.N), level, spare
         self._free_answers = L is None and not problem.certain
         self._built: tuple[int, ConicSet] | None = None
+        self._with_power: tuple[ConicSet, sp.csc_array] | None = None
         scaled, T, K = self.scaled, problem.T, problem.K
         self._D = sp.csr_array(problem.D[:, scaled.free] * scaled.scale)
         if self._free_answers:
@@ -156,8 +157,11 @@ class Choices(Schedules):
             allowed = self.conic()
             count, pull = allowed.G.shape[1], prices + slope * (allowed.g - assumed)
             level = max(float(np.abs(pull).max()), self._level, 1e-12)
-            # The last variables are p0 less its middle, in units of `size`.
-            A = sp.block_array([[allowed.G / size, -sp.eye_array(T)], [allowed.A, None]])
+            if self._with_power is None or self._with_power[0] is not allowed:
+                # The last variables are p0 less its middle, in units of `size`.
+                blocks = [[allowed.G / size, -sp.eye_array(T)], [allowed.A, None]]
+                self._with_power = allowed, sp.block_array(blocks, format="csc")
+            A = self._with_power[1]
             P = np.append(np.zeros(count), np.full(T, slope * size / level))
             if evenness and self._free_answers:
                 weights = abs(self._D[:, self._answering]).sum(axis=0) / size
