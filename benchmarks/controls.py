@@ -1,6 +1,8 @@
-"""Feeders whose controls act: python -m benchmarks.controls [small] [large] [speed] [memory]"""
+"""Feeders whose controls act: python -m benchmarks.controls [small] [large] [speed] [first-try]
 
-import json
+The last needs the simbench package.
+"""
+
 import tempfile
 import time
 from collections.abc import Iterator
@@ -20,6 +22,13 @@ MASTERS = {
     "IEEE 8500": "ieee8500/Master-unbal.dss",
     "EPRI J1": "epri_j1/Master_withPV.dss",
 }
+OTHERS = {
+    "IEEE 13": "ieee13/IEEE13Nodeckt.dss",
+    "IEEE 37": "ieee37/ieee37.dss",
+    "EPRI ckt5": "epri_ckt5/Master_ckt5.dss",
+    "SMART-DS": "smart_ds/substations/p1uhs21_1247/p1uhs21_1247--p1udt5257/Master.dss",
+}
+SIMBENCH = "1-MV-rural--0-sw", "1-MV-urban--2-sw", "1-LV-semiurb4--2-sw"
 
 
 def _validated(name: str, samples: int) -> Iterator[Line]:
@@ -60,13 +69,25 @@ def speed() -> Iterator[Line]:
     yield "validate on IEEE 123, acting against frozen", f"{ratio:.1f}x ({seconds['active']:.1f} s)", "5x", ratio <= 5
 
 
-def memory() -> Iterator[Line]:
+def first_try() -> Iterator[Line]:
+    """`init`, `check` and `run`, with nothing edited."""
+    import pandapower
+    import simbench
+
     with tempfile.TemporaryDirectory() as folder:
-        measure(*TDFLEX, "init", str(OPENDSS / MASTERS["EPRI J1"]), "--out", scenario := f"{folder}/j1.yaml")
-        seconds, mb = measure(*TDFLEX, "run", scenario, "--out", f"{folder}/run")
-        status = json.loads(Path(folder, "run", "summary.json").read_text())["status"]
-    yield "EPRI J1, init and run", f"{status} in {seconds:.0f} s and {mb:.0f} MB", "4 GB", mb < 4000
+        networks = {name: OPENDSS / master for name, master in (OTHERS | MASTERS).items()}
+        for code in SIMBENCH:
+            networks[code] = Path(folder, f"{code}.json")
+            pandapower.to_json(simbench.get_simbench_net(code), str(networks[code]))
+        for name, network in networks.items():
+            measure(*TDFLEX, "init", str(network), "--out", scenario := f"{folder}/{name}.yaml")
+            measure(*TDFLEX, "check", scenario)
+            seconds, mb = measure(*TDFLEX, "run", scenario, "--out", f"{folder}/{name}")
+            summary = tdflex.load(f"{folder}/{name}").summary
+            broken = faults(summary["validation"])
+            figure = f"{seconds:.0f} s, {mb:.0f} MB, {summary['fallback_steps']} fallbacks, {broken or 'no violation'}"
+            yield name, figure, "no violation, in 4 GB", mb < 4000 and not broken
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, small, large, speed, memory)
+    run_parts(__doc__, small, large, speed, first_try)
