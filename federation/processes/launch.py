@@ -4,6 +4,7 @@ A caller cannot safely fork, since a fork copies its locks and garbage but not i
 federates share one import and one reading of the inputs. This module imports nothing heavy, so that it can start first.
 """
 
+import gc
 import json
 import os
 import pickle
@@ -29,6 +30,7 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"  # the system libraries of macOS do not survive a fork
 BROKER_PATIENCE_SECONDS = 1.0  # for it to tell external federates that the run has stopped
 LAUNCHER_PATIENCE_SECONDS = 4.0  # for it to end its children, the broker included, on a busy machine
+START_UP_GARBAGE = 50_000  # objects between two collections, where Python's own 700 make importing a third slower
 
 Event = dict[str, Any]
 
@@ -50,6 +52,18 @@ class Job:
 
     def log_path(self, name: str) -> Path:
         return self.folder / "logs" / f"{name}.log"
+
+
+@contextmanager
+def collecting_seldom() -> Iterator[None]:
+    """For reading the inputs, which imports large libraries: nearly all that it makes is kept."""
+    usual = gc.get_threshold()
+    gc.set_threshold(START_UP_GARBAGE)
+    try:
+        yield
+    finally:
+        if usual[0] != START_UP_GARBAGE:  # or another thread was here first, and restores it
+            gc.set_threshold(*usual)
 
 
 def child_environment() -> dict[str, str]:

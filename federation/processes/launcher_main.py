@@ -13,12 +13,21 @@ import threading
 import time
 import traceback
 from contextlib import suppress
+from importlib import import_module
 from multiprocessing.connection import wait
 from typing import Any
 
 from flexcore.errors import TdflexError
 from tdflex.federation.processes import child
-from tdflex.federation.processes.launch import BROKER, BROKER_PATIENCE_SECONDS, EVENT, LAUNCHER, Event, Job
+from tdflex.federation.processes.launch import (
+    BROKER,
+    BROKER_PATIENCE_SECONDS,
+    EVENT,
+    LAUNCHER,
+    Event,
+    Job,
+    collecting_seldom,
+)
 from tdflex.federation.scenario.inputs import Inputs, fingerprints, read_inputs
 from tdflex.federation.wire.addresses import KEY_VARIABLE
 from tdflex.feeders.files.complaints import listed
@@ -44,7 +53,10 @@ def _await_job(forking: bool) -> tuple[Job, Inputs | None]:
 
 
 def _serve(start_method: str) -> None:
-    job, inputs = _await_job(forking=start_method == "fork")
+    with collecting_seldom():
+        if forking := start_method == "fork":
+            import_module("tdflex.federation.wire.helics_wire")  # once for all; it starts no thread until it is used
+        job, inputs = _await_job(forking)
     context: Any = multiprocessing.get_context(start_method)
     os.environ[KEY_VARIABLE] = job.key
     lifeline, held = context.Pipe(duplex=False)

@@ -1,5 +1,7 @@
 """The `tdflex` command. Each command imports what it needs, so that the others start quickly."""
 
+import atexit
+import gc
 import json
 import logging
 import os
@@ -340,6 +342,7 @@ def main() -> None:
         signal.signal(number, _raise_signalled)
     logging.getLogger("tdflex").addHandler(console.Warnings())
     logging.getLogger("tdflex").propagate = False
+    atexit.register(gc.freeze)  # or leaving would begin with a search of every library for garbage
     try:
         app(arguments, prog_name="tdflex")
     except (Exception, _Signalled) as error:

@@ -13,6 +13,7 @@ from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
 from tdflex.results.figure_style import BLUE, GREEN, GREY, KIND_COLOURS, ORANGE, REFERENCE_LINES, SKY, STYLE, YELLOW
 
+PRICE_DECIMALS = 4  # further ones are the solver's noise, which would fill the panel of a flat price
 FAULT_COLUMNS = ["voltage_violations", "device_violations", "loading_violations", "not_converged"]
 
 
@@ -69,7 +70,7 @@ def draw_feeder(
         line(kinds, KINDS[kind].injects * own.groupby("step")["p_mw"].sum(), kind, KIND_COLOURS.get(kind, GREY))
     line(voltage, steps["v_max_pu"], "highest", BLUE)
     line(voltage, steps["v_min_pu"], "lowest", GREEN)
-    line(price, steps["price_per_mwh"], "price", GREY)
+    line(price, steps["price_per_mwh"].round(PRICE_DECIMALS), "price", GREY)
     titles = "Substation power (MW)", "Injection (MW)", "Voltage (p.u.)", "Price (per MWh)"
     for axes, title in zip(panels, titles, strict=True):
         axes.set_ylabel(title)
@@ -78,5 +79,6 @@ def draw_feeder(
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     price.xaxis.set_major_locator(ticks := dates.AutoDateLocator(tz=edges.tz))
     price.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, tz=edges.tz))
+    figure.align_ylabels()
     power.set_title(f"Feeder {name}", loc="left")
     return figure

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from flexcore.errors import InputError, TdflexError
 from tdflex.federation.processes import whole_run
-from tdflex.federation.processes.launch import launcher
+from tdflex.federation.processes.launch import collecting_seldom, launcher
 from tdflex.federation.scenario.inputs import read_inputs
 from tdflex.federation.scenario.loading import Overrides, Source
 from tdflex.federation.store.first_release import as_started
@@ -58,7 +58,8 @@ def execute(
         progress("Reading the inputs", 0, 0)
         if not options.in_process:
             stack.enter_context(launcher()).send(scenario)
-        inputs = read_inputs(scenario)
+        with collecting_seldom():
+            inputs = read_inputs(scenario)
         warn_of(inputs.notes)
         with reporting(home()):
             whole_run.run(inputs, home(), options, progress)
