@@ -105,9 +105,12 @@ class HelicsWire:
 
     def advance(self, seconds: float) -> None:
         with _as_federation_error():
-            h.helicsFederateRequestTimeAsync(self._federate, seconds)
-            self._wait(self._check_alive)
-            granted = h.helicsFederateRequestTimeComplete(self._federate)
+            if self._watched:
+                h.helicsFederateRequestTimeAsync(self._federate, seconds)
+                self._wait(self._check_alive)
+                granted = h.helicsFederateRequestTimeComplete(self._federate)
+            else:  # the supervisor ends this process if need be, so it may block, and wake without delay
+                granted = h.helicsFederateRequestTime(self._federate, seconds)
         if abs(granted - seconds) > ROUNDING_SECONDS:
             raise FederationError("the federation ended early: the broker is gone, or has shut it down")
 

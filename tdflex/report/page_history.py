@@ -83,8 +83,11 @@ class History:
         for record in map(folder.record, range(steps)):
             for branch in record.system.congested:
                 self.congested[branch].append(record.step)
+            found = (
+                [("all", f"the AC flows did not settle: {record.ac.fault}")] if record.ac and record.ac.fault else []
+            )
             for name, each in record.feeders.items():
                 self.feeders[name].add(record.step, each, show=record.step in (0, steps // 2, steps - 1))
-                found = [(record.step, record.time[:16], name, text) for text in each.notices()]
-                self.events += found[: MAX_EVENTS - len(self.events)]
-                self.event_count += len(found)
+                found += [(name, text) for text in each.notices()]
+            self.events += [(record.step, record.time[:16], *event) for event in found[: MAX_EVENTS - len(self.events)]]
+            self.event_count += len(found)

@@ -215,7 +215,11 @@ def prices(time: Timeline, system: pd.DataFrame, steps: pd.DataFrame) -> Plot:
 def congestion(time: Timeline, system: pd.DataFrame) -> Plot:
     full = [names and f"at the limit: {text(listed(names.split('; '), 3))}" for names in system["congested"]]
     trace = time.remarks(time.line("most loaded branch", system["loading_max_percent"], BLUE, "max"), full)
-    return _plot("Congestion", [trace], "Loading (% of limit)", shapes=_limit_lines([100]), yaxis={"range": [0, 112]})
+    traces, in_ac = [trace], system.get("ac_loading_max_percent", pd.Series(dtype=float)).dropna()
+    if len(in_ac):
+        traces.append(time.line("in the AC flow", system["ac_loading_max_percent"], GREEN, "max"))
+    scale = {"range": [0, 1.12 * max([100, *in_ac])]}
+    return _plot("Congestion", traces, "Loading (% of limit)", shapes=_limit_lines([100]), yaxis=scale)
 
 
 def transmission_voltages(time: Timeline, system: pd.DataFrame) -> list[Plot]:

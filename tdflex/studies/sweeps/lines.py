@@ -37,6 +37,7 @@ def warnings(table: pd.DataFrame) -> list[str]:
     said = {key: ("samples", f"samples {text}") for key, text in FAULTS.items()}
     said["outside_stated_limits"] = "samples", "samples were outside the limits as stated"
     said["fallback_steps"] = "steps", "steps ran on a fallback"
+    said["ac_unsettled_steps"] = "steps", "steps did not settle with the AC transmission flow"
     done = table[table["status"] == "complete"]
     reasons = done["no_share_reason"].dropna()
     no_share = [f"Note: {len(reasons)} cases have no share; in the first, {reason}." for reason in reasons[:1]]

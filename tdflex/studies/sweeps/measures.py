@@ -40,6 +40,7 @@ def measures(run: Run) -> dict[str, Any]:
         **{key: tally[key] for key in ("samples", *FAULTS, "v_min_pu", "v_max_pu", "tracking_error_max_mw")},
         "violations": sum(tally[key] for key in FAULTS),
         "outside_stated_limits": tally.get("outside_stated_limits"),
+        "ac_unsettled_steps": summary.get("ac", {}).get("unsettled_steps"),
         "coverage": tally.get("coverage"),
         **{f"expected_{name}": expected.get(name) for name in RUNS},
         "share_error_percent": saving.get("share_error_percent"),
