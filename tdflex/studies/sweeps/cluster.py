@@ -98,7 +98,11 @@ def _client(scheduler: Any) -> Iterator[Any]:
         raise InputError(f"--scheduler {scheduler}: {error}; write an address such as tcp://HOST:8786") from None
     except OSError:
         raise TdflexError(f"no Dask scheduler answers at {scheduler}; start it, or check the address") from None
+    own_log = logging.getLogger("distributed.client")
+    level = own_log.level
+    own_log.setLevel(logging.CRITICAL)  # it would print tracebacks for a lost scheduler, which is reported in words
     try:
         yield client
     finally:
         client.close()
+        own_log.setLevel(level)
