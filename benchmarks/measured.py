@@ -1,11 +1,17 @@
-"""Runs on downloaded data: python -m benchmarks.measured [downloads] [coverage] [sun]"""
+"""Runs on downloaded data: python -m benchmarks.measured [downloads] [sun] [coverage] [year]"""
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import tdflex
-from benchmarks.guarantee import opendss
-from benchmarks.runs import DOWNLOADS, run_here
+from benchmarks.guarantee import OPENDSS, opendss
+from benchmarks.runs import DOWNLOADS, TDFLEX, run_here
 from benchmarks.solver import Line, run_parts
 from tdflex.report.verdict import faults
 
@@ -50,16 +56,58 @@ def downloads() -> Iterator[Line]:
         yield name, figure, "complete", run.summary["status"] == "complete"
 
 
-def coverage() -> Iterator[Line]:
+def _nevada(days: int) -> dict[str, Any]:
+    """IEEE 13 on a balancing area's load and sun, with their real day-ahead forecasts."""
     common = {"file": str(DOWNLOADS.parent / "series" / "nevp_2019.csv"), "timezone": "Etc/GMT+8"}
     profiles = {
         "load": {**common, "column": "load_mw", "forecast": "load_forecast_mw", "scale": "peak"},
         "pv": {**common, "column": "pv_pu", "forecast": "pv_forecast_pu"},
     }
-    study = _study("2019-05-01 00:00", "Etc/GMT+8", 120 * 24, profiles)
-    run = run_here(study | {"uncertainty": {"coverage": 0.95, "samples": 3}})
+    feeder = {"name": "f", "bus": 3, "network": str(OPENDSS / "ieee13" / "IEEE13Nodeckt.dss"), "controls": "frozen"}
+    feeder |= {
+        "voltage_limits_pu": [0.92, 1.08],
+        "outside_limits": "no_worse",
+        "devices": {"pv": 2, "storage": 3},
+        "profiles": profiles,
+    }
+    return {
+        "time": {"start": "2019-01-01 00:00", "timezone": "Etc/GMT+8", "steps": 24 * days, "horizon": 6, "commit": 6},
+        "transmission": {"network": "pandapower:case5", "reserve_price": 20},
+        "feeders": [feeder],
+        "uncertainty": {"coverage": 0.95, "samples": 8},
+        "offer": {"shape": "hull", "anchors": 3},
+        "baselines": True,
+    }
+
+
+def year() -> Iterator[Line]:
+    """Each run is one process, whose CPU time and peak memory are taken."""
+    with tempfile.TemporaryDirectory() as folder:
+        spent = []
+        for days in (36, 365):
+            Path(scenario := f"{folder}/{days}.yaml").write_text(json.dumps(_nevada(days)))
+            command = [*TDFLEX, "run", scenario, "--in-process", "--out", out := f"{folder}/{days}"]
+            _, status, used = os.wait4(subprocess.Popen(command, stdout=sys.stderr).pid, 0)
+            assert not status, command
+            spent.append((used.ru_utime + used.ru_stime, used.ru_maxrss / 1e3))
+        (short_s, short_mb), (long_s, long_mb) = spent
+        yield "a year against 36 days: time", f"{long_s / short_s:.1f}x ({long_s:.0f} s)", "12x", long_s <= 12 * short_s
+        yield "and memory", f"{long_mb / short_mb:.2f}x ({long_mb:.0f} MB)", "1.5x", long_mb <= 1.5 * short_mb
+        mb = (page := Path(out, "report.html")).stat().st_size / 1e6
+        browser = ["chromium", "--headless", "--no-sandbox", "--virtual-time-budget=20000", "--dump-dom", page.as_uri()]
+        plots = subprocess.run(browser, capture_output=True, text=True, check=True).stdout.count(
+            'class="plot-container'
+        )
+        yield "its report", f"{mb:.1f} MB, {plots} plots drawn in Chromium", "20 MB", mb < 20 and plots > 0
+
+
+def coverage() -> Iterator[Line]:
+    firm = {"transmission.reserve_price": None, "offer.shape": "ellipsoid", "time.horizon": 2, "time.commit": 2}
+    run = run_here(
+        _nevada(120), {**firm, "time.start": "2019-05-01 00:00", "baselines": False, "feeders.0.devices.size": 2}
+    )
     found, steps = run.summary["validation"], run.steps
-    yield "120 days: hours covered", f"{found['coverage']:.1%}", "93% to 97%", 0.93 <= found["coverage"] <= 0.97
+    yield "hours covered", f"{found['coverage']:.1%}", "93% to 97%", 0.93 <= found["coverage"] <= 0.97
     offered = steps[steps["inside_set"] & ~steps["fallback"]]
     broken = int(offered[COUNTS].any(axis=1).sum())
     yield "inside the set, with an offer", f"{broken} of {len(offered)} steps broke a limit", "none", not broken
@@ -80,4 +128,4 @@ def sun() -> Iterator[Line]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, downloads, coverage, sun)
+    run_parts(__doc__, downloads, sun, coverage, year)

@@ -10,7 +10,7 @@ from flexcore.errors import EmptyRegionError, SolverError
 from flexcore.offers.offer import Offer
 from flexcore.problems.uncertainty import LOAD_CLASSES
 from flexcore.solvers.diagnosis import conflict, explain
-from flexcore.solvers.solve import Solver
+from flexcore.solvers.solve import BriefSolver, Solver
 from tdflex.agents.aggregator.carryover import Carryover
 from tdflex.agents.aggregator.hull import Expectation, add_anchors
 from tdflex.agents.aggregator.leaning import leaning_by
@@ -134,7 +134,8 @@ class Offering:
     def __init__(self, model: FeederModel, rules: OfferRules) -> None:
         self.model, self.rules, self.watch = model, rules, Stopwatch()
         shape = "ellipsoid" if rules.shape == "hull" else rules.shape
-        self.solver = Solver(shape, rules.policy, rules.solver, rules.causal, rules.gap)
+        kind = BriefSolver if rules.shape == "hull" and rules.reserve_price is not None else Solver
+        self.solver = kind(shape, rules.policy, rules.solver, rules.causal, rules.gap)
         self.carryover: Carryover | None = None
         self._linearised: dict[int, Period] = {}
 

@@ -24,6 +24,7 @@ SOLVERS = ("auto", "splitting", "clarabel", "scs", "mosek")
 MAX_CORNER_PERIODS, MAX_CORNER_VARIABLES = 6, 12_000
 MAX_QUADRATIC_TERMS, MAX_QUADRATIC_VARIABLES = 160, 9_000
 MAX_HANDED_OVER = 30_000  # policy coefficients, from which a conic solve takes more than some minutes
+BRIEF_ITERATIONS = 1000  # several times what a region with room in it takes
 
 
 @dataclass
@@ -139,6 +140,23 @@ class Solver:
                 Conic(scaled, self._region, "affine", "clarabel").solve()
         offer = Conic(scaled, self._region, policy, name).solve()
         offer.certify(self.causal)
+        return offer
+
+
+class BriefSolver(Solver):
+    """For an ellipsoid that a priced hull can do without. One that is slow to find is all but empty, and is given up."""
+
+    def _split(self, problem: Problem) -> Offer | None:
+        warm, self.warm = self.warm, None
+        try:
+            splitting = Splitting(Scaled(problem, self.causal), self._region, self.gap)
+        except SolverError:
+            if is_small(problem):
+                return None
+            raise
+        offer = splitting.solve(warm, BRIEF_ITERATIONS)
+        offer.certify(self.causal)
+        self.warm = splitting.warm_start()
         return offer
 
 
