@@ -144,9 +144,9 @@ def _own_elements(keys: Feeder, network: Network, grid: Grid, drivers: Drivers, 
         names = listed(control.name for control in grid.bank.controls)
         notes.append(f"{names}: controls is frozen, so taps and capacitors stay as in the base flow, whatever happens")
     fates = {
-        SUN: "follow the sun, with their stated power as full sun",
-        IDLE: "are storage, and stay idle; devices.network would control them",
-        STEADY: "keep their stated power in every period, with no limit on energy; own_pv says which follow the sun",
+        SUN: "following the sun, with the stated power as full sun",
+        IDLE: "storage that stays idle, unless devices.network controls it",
+        STEADY: "kept at the stated power in every period, with no limit on energy; own_pv says which follow the sun",
     }
     groups: dict[str, list[int]] = {}
     for k, column in enumerate(columns):
@@ -158,7 +158,7 @@ def _own_elements(keys: Feeder, network: Network, grid: Grid, drivers: Drivers, 
             listed((network.generators[k].name for k in members), 3),
         )
         if total_mw or fate == fates[IDLE]:
-            notes.append(f"{len(members):,} of its own generators, stated at {total_mw:.4g} MW ({names}), {fate}")
+            notes.append(f"{len(members):,} of its own generators, stated at {total_mw:.4g} MW ({names}): {fate}")
     if network.has_shapes and keys.profiles != "network":
         notes.append("it has load shapes or profiles of its own, which are not used; profiles: network uses them")
     return notes

@@ -1,8 +1,6 @@
 """What the values of scenario keys may be."""
 
-import os
 import re
-import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -16,6 +14,7 @@ from pydantic import (
 )
 
 from tdflex.feeders.files.complaints import quoted
+from tdflex.feeders.series.keys import plain_text
 
 
 def _number(value: Any) -> Any:
@@ -36,16 +35,6 @@ def lower_case(value: Any) -> Any:
 
 def _or_none(value: Any) -> Any:
     return None if isinstance(value, str) and lower_case(value) == "none" else value
-
-
-def plain_text(value: Any) -> Any:
-    value = os.fspath(value) if isinstance(value, os.PathLike) else value
-    if isinstance(value, str):
-        if not value.strip():
-            raise ValueError("is empty; give a value")
-        if any(unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in value):
-            raise ValueError(f"{quoted(value)} holds a control character; put text with backslashes in single quotes")
-    return value
 
 
 Whole = Annotated[int, BeforeValidator(_whole)]

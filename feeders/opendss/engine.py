@@ -112,11 +112,13 @@ class OpenDssEngine:
         path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
     def _place(self, positions: np.ndarray) -> None:
-        """Each move makes OpenDSS build its matrix again, so only what may be elsewhere is set."""
+        """Only what may be elsewhere is set."""
         for actuator, wanted, placed in zip(self._prepared.actuators, positions, self._placed, strict=True):
             if wanted != placed:
                 actuator.put(self._session, wanted)
         self._placed = np.array(positions)
+        if len(positions):  # or the flow's last digits would depend on whether the one before had other positions
+            self._session.build_matrix()
 
     def _come_to_rest(self) -> bool:
         """OpenDSS's own control loop, taken a round at a time so that each flow can be settled."""

@@ -15,7 +15,7 @@ from tdflex.feeders.files.complaints import quoted, suggestion
 PERSISTENCE = "persistence"
 
 
-def _text(value: Any) -> Any:
+def plain_text(value: Any) -> Any:
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     if isinstance(value, str):
         if not value.strip():
@@ -35,7 +35,7 @@ def _or_none(value: Any) -> Any:
     return None if _word(value) == "none" else value
 
 
-_Text = Annotated[str, BeforeValidator(_text)]
+_Text = Annotated[str, BeforeValidator(plain_text)]
 _AnyCase = BeforeValidator(_word)
 _OrNone = BeforeValidator(_or_none)
 _Year = Annotated[Annotated[int, Field(gt=1900, lt=9000)] | None, _OrNone]

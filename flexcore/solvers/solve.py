@@ -144,7 +144,7 @@ class Solver:
 
 
 class BriefSolver(Solver):
-    """For an ellipsoid that a priced hull can do without. One that is slow to find is all but empty, and is given up."""
+    """For an ellipsoid that a priced hull can do without. One that is slow to find is given up."""
 
     def _split(self, problem: Problem) -> Offer | None:
         warm, self.warm = self.warm, None

@@ -43,6 +43,8 @@ def verdict(run: Run) -> list[Finding]:
     if summary["validation"]["samples"]:
         scenario = RunFolder(run.path).scenario()
         findings += [_delivery(run, scenario.offer.tolerance_mw), _limits(run, scenario.feeders)]
+    elif summary["steps"] and len(run.steps):
+        findings.append(Finding("Did any limit break?", None, "Not known, as no feeder reported any samples."))
     if (outside := summary["validation"].get("outside_set", {})).get("steps") or _has_forecasts(run):
         findings.append(_coverage(summary, outside))
     if "ac" in summary:

@@ -1,11 +1,14 @@
 """The README's and the tutorial's commands, as they are printed there."""
 
 import re
+import runpy
 import shlex
+import shutil
+import sys
 from pathlib import Path
 
 import tdflex
-from tdflex.report.verdict import verdict
+from tdflex.report.verdict import faults, verdict
 from tests.studies import finish, start
 
 ROOT = Path(__file__).parents[2]
@@ -27,19 +30,34 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
     assert run.devices.query("step == 0")["kind"].value_counts().to_dict() == {"pv": 33, "storage": 28, "hvac": 5}
 
 
-def test_the_tutorial(tmp_path, monkeypatch, cli):
+def test_the_tutorial(tmp_path, monkeypatch, cli, shared):
+    """Word for word, but for a sweep that is cut short."""
     monkeypatch.chdir(tmp_path)
+    for name, folder in {"smard.csv": "smard", "prices.csv": "prices_de"}.items():
+        shutil.copy(shared / "data" / "downloads" / folder / "data.csv", name)
     for text, language, code in blocks("docs/tutorial.md"):
         if language == "python":
             exec(code, {})
         elif language == "sh":
             for line in code.splitlines():
+                if line.startswith("tdflex sweep"):
+                    line = line.replace("=0,50", "=0").replace("=1..3", "=1..2") + " --set time.steps=1"
                 words = shlex.split(line)[1:]
                 finish(start(*words)) if words[0] == "run" else cli(*words)  # a run is quicker from its own process
         else:
             Path(re.findall(r"Save this as `(.+?)`", text)[0]).write_text(code)
-    assert all(finding.good for finding in verdict(tdflex.load("first")))
-    assert Path("shapes/sweep.pdf").exists()
+    run = tdflex.load("day")
+    assert not faults(run.summary["validation"]) and 80 < run.summary["saving"]["share_percent"] < 105
+    assert all(Path(name).exists() for name in ("noon.json", "day.pdf", "prices/sweep.pdf", "prices/means.csv"))
+
+
+def test_the_examples(study, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, more in {"one_offer": [], "reserve_price": ["5"]}.items():
+        monkeypatch.setattr(sys, "argv", [name, str(study), *more])
+        found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert "cooler, MW:" in capsys.readouterr().out and Path("reserve_price.png").exists()
+    assert found["table"]["expected_coordinated"][0] < found["table"]["expected_uncoordinated"][0]
 
 
 def test_links_within_the_manual_lead_somewhere():

@@ -1,0 +1,26 @@
+"""Each scheme's expected cost against the price of reserve: python reserve_price.py [SCENARIO [PRICE ...]]"""
+
+import sys
+
+from matplotlib.figure import Figure
+
+import tdflex
+
+KEY = "transmission.reserve_price"
+SCHEMES = {
+    "uncoordinated": ("no coordination", "o-", "#666666"),
+    "centralized": ("central control", "s-", "#009E73"),
+    "coordinated": ("priced hull", "x--", "#0072B2"),
+}
+
+scenario, *prices = sys.argv[1:] or ["day_ahead"]
+keys = {"uncertainty.delta": 0.1, "offer.shape": "hull", "offer.anchors": 6, "baselines": True}
+table = tdflex.sweep(scenario, {KEY: prices or [0, 5, 20, 50, 200]}, "reserve_price", overrides=keys)
+axes = (figure := Figure(figsize=(6, 3.5), layout="constrained")).subplots()
+for scheme, (label, line, colour) in SCHEMES.items():
+    axes.plot(table[KEY].astype(float), table[f"expected_{scheme}"], line, color=colour, label=label)
+axes.set(xlabel="Reserve price (per MW and hour)", ylabel="Expected cost")
+axes.set_xscale("symlog", linthresh=5)
+axes.set_xticks(table[KEY].astype(float), labels=table[KEY])
+axes.legend(frameon=False)
+figure.savefig("reserve_price.png", dpi=130)
