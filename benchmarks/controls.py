@@ -1,6 +1,6 @@
-"""Feeders whose controls act: python -m benchmarks.controls [small] [large] [speed] [first-try]
+"""Feeders whose controls act: python -m benchmarks.controls [small] [large] [speed] [first-try] [profiles]
 
-The last needs the simbench package.
+The last two need the simbench package.
 """
 
 import tempfile
@@ -12,7 +12,7 @@ import numpy as np
 
 import tdflex
 from benchmarks.guarantee import OPENDSS, opendss
-from benchmarks.runs import TDFLEX, measure
+from benchmarks.runs import TDFLEX, measure, run_here
 from benchmarks.solver import Line, run_parts
 from tdflex.report.verdict import faults
 
@@ -89,5 +89,30 @@ def first_try() -> Iterator[Line]:
             yield name, figure, "no violation, in 4 GB", mb < 4000 and not broken
 
 
+def profiles() -> Iterator[Line]:
+    """A day of SimBench's rural grid with no device acting, against runpp on SimBench's own values."""
+    import pandapower
+    import simbench
+
+    net, day = simbench.get_simbench_net(SIMBENCH[0]), 59  # 29 February 2016
+    speck = {"name": "speck", "kind": "storage", "bus": int(net.load.bus.iloc[0]), "p_max_kw": 0.01, "energy_kwh": 1}
+    feeder = {"name": "f", "bus": 3, "network": net, "profiles": "network", "devices": [speck]}
+    study = {
+        "time": {"start": "2016-02-29 00:00", "steps": 24, "horizon": 1},
+        "transmission": {"network": "pandapower:case5"},
+        "feeders": [feeder | {"voltage_limits_pu": [0.9, 1.1]}],
+        "uncertainty": {"delta": 0, "samples": 1},
+    }
+    ours, theirs, peak_mw = run_here(study).steps["realized_mw"], [], net.load.p_mw.sum()
+    values = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    for first in 96 * day + 4 * np.arange(24):
+        for table, column in (("load", "p_mw"), ("load", "q_mvar"), ("sgen", "p_mw")):
+            net[table][column] = values[table, column].iloc[first : first + 4].mean()
+        pandapower.runpp(net, numba=False)
+        theirs.append(net.res_ext_grid.p_mw.sum())
+    gap = float(np.abs(ours - theirs).max() / peak_mw)
+    yield "SimBench's profiles against runpp", f"{gap:.1e} of the peak load", "0.005", gap <= 0.005
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, small, large, speed, first_try)
+    run_parts(__doc__, small, large, speed, first_try, profiles)
