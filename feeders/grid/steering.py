@@ -10,7 +10,8 @@ from tdflex.feeders.grid.control_bank import ControlBank
 READABLE_PU = 1e-5  # a flow that moves by less has settled enough for a real control to read it
 SETTLED_PU = 1e-8  # from here it reads again, so that it is at rest in the flow that is reported
 MAX_ROUNDS = 200  # of real moves: more than every tap in turn needs
-MAX_TURNS = 5  # a control that turns back so often is hunting. It is left where it is, so that the others can settle
+MAX_TURNS = 5  # a capacitor that turns back so often is hunting. It is left where it is, so that the others can settle
+TAP_TURNS = 40  # regulators in a row turn back often as they settle, and follow each turn of a capacitor too
 ROUGH_PU = 3e-3  # a flow that moves by less is near enough for an ideal regulator to steer by
 ANSWERED_PU_PER_TAP = 1e-3  # and after a move, by less than this for each tap: the loads have then mostly answered it
 AT_STOP = 1e-3  # of a tap: a move that small may not be made
@@ -34,6 +35,7 @@ class Acting:
         self._looked = np.zeros(count, dtype=bool)  # since its last move
         self._last, self._turns = np.zeros((2, len(bank), count))
         self._hunting = np.zeros(count, dtype=bool)
+        self._most_turns = np.where(np.isin(np.arange(len(bank)), list(bank.regulators)), TAP_TURNS, MAX_TURNS)[:, None]
         self._opened = np.zeros((len(bank), count), dtype=bool)
 
     @property
@@ -50,7 +52,7 @@ class Acting:
         readings = self._bank.readings(near[:, ready], positions[:, ready])
         which = samples[ready]
         wanted, delays = self._wanted(readings, positions[:, ready], self._opened[:, which])
-        parked = (self._turns[:, which] >= MAX_TURNS) & (wanted * self._last[:, which] < 0)
+        parked = (self._turns[:, which] >= self._most_turns) & (wanted * self._last[:, which] < 0)
         self._hunting[which] |= parked.any(axis=0)
         delays = np.where(parked | (wanted == 0), np.inf, delays)
         moves[:, ready] = wanted * ~parked * (delays == delays.min(axis=0))
