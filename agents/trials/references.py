@@ -8,10 +8,9 @@ from itertools import count
 
 import numpy as np
 
-from flexcore.errors import EmptyRegionError, SolverError, TdflexError
+from flexcore.errors import SolverError, TdflexError
 from flexcore.offers.offer import Offer
-from flexcore.solvers.anchors import price_level
-from flexcore.solvers.choices import Choices
+from flexcore.solvers.choices import Choices, open_choices
 from tdflex.agents.aggregator.fallback import harmless_as_can_be
 from tdflex.agents.aggregator.hull import Expectation
 from tdflex.agents.aggregator.leaning import leaning_by
@@ -92,12 +91,8 @@ def centralized(
         """Where no schedule keeps the limits, the one that does the least harm."""
         window, prices = windows[name], expected[name].prices
         costs = window.fleet.costs(window.model.hours, expected[name].stored_value, rules.reserve_price)
-        try:
-            choices = Choices(window.problem(margins[name].pu), costs, price_level(prices))
-            if choices.best(prices):  # which also finds most of the network rows that matter
-                return choices
-        except EmptyRegionError:
-            pass
+        if found := open_choices(window.problem(margins[name].pu), costs, prices):  # with the rows that matter most
+            return found[0]
         return harmless_as_can_be(window, states[name], load_errors=True)
 
     options = {name: choices_of(name) for name in windows}

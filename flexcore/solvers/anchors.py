@@ -1,7 +1,6 @@
 """The hull offer: an ellipsoid joined with anchor trajectories that are worth dispatching."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from flexcore.offers.regions import Hull, Region
 from flexcore.offers.terms import Terms, passed_on
 from flexcore.problems.costs import Costs
 from flexcore.problems.problem import Problem
-from flexcore.solvers.choices import Choices
+from flexcore.solvers.choices import open_choices, price_level
 
 SLOPES = (0.01, 4)  # by how many price levels the feeder's whole range may move prices: from next to none to steep
 NOISES = (0.03, 0.4)  # shares of the price level by which prices are varied, from slight to large
@@ -32,10 +31,6 @@ class Outlook:
     prices: np.ndarray
     slope: float = 0.0
     assumed: np.ndarray | float = 0.0
-
-
-def price_level(prices: np.ndarray) -> float:
-    return max(float(np.abs(prices).mean()), 1e-9)
 
 
 def outlooks(
@@ -74,14 +69,13 @@ def firm_answer(problem: Problem, costs: Costs, prices: np.ndarray) -> np.ndarra
     """
     if problem.certain:
         return None
-    level, best = price_level(prices), None
-    with suppress(EmptyRegionError):
-        choices = Choices(problem, replace(costs, reserve_price=FIRM_LEVELS * level), level, spare=FIRM_SPARE)
-        best = choices.best(prices * np.linspace(1, LAST_WEIGHT, problem.T), evenness=EVENNESS)
-    if best is None:
+    firm = replace(costs, reserve_price=FIRM_LEVELS * price_level(prices))
+    weighted = prices * np.linspace(1, LAST_WEIGHT, problem.T)
+    if not (found := open_choices(problem, firm, weighted, spare=FIRM_SPARE, evenness=EVENNESS)):
         return None
-    L = best.policy.L
+    L = found[1].policy.L
     left, shares = problem.D @ L + problem.B.toarray(), np.linalg.norm(L, axis=1) * np.sign(problem.D.sum(axis=0))
+    shares[found[0].pinned.controls] = 0
     answered = problem.D @ shares
     if (np.linalg.norm(left, axis=1) > FIRM_SPARE / 10 * answered).any():
         return None
@@ -92,12 +86,10 @@ def best_responses(
     problem: Problem, costs: Costs, L: np.ndarray | None, wanted: Sequence[Outlook]
 ) -> list[Offer | None]:
     """The certified best response to each outlook, where there is one. All answer errors by `L`, if it is given."""
-    try:
-        choices = Choices(problem, costs, price_level(wanted[0].prices), L)
-    except EmptyRegionError:
+    first, *rest = wanted
+    if not (found := open_choices(problem, costs, first.prices, L, slope=first.slope, assumed=first.assumed)):
         return [None] * len(wanted)
-    found = [choices.best(wanted[0].prices, wanted[0].slope, wanted[0].assumed)]
-    return found + [found[0] and choices.best(each.prices, each.slope, each.assumed) for each in wanted[1:]]
+    return [found[1], *(found[0].best(each.prices, each.slope, each.assumed) for each in rest)]
 
 
 def distinct(anchors: Sequence[Offer]) -> list[int]:

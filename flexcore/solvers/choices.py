@@ -4,6 +4,7 @@ A control answers its own period's error alone, which keeps nearly all that a lo
 smaller program. It answers the substation's error, and each error that moves a device's own limit, such as the sun's.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,11 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from flexcore.errors import EmptyRegionError
 from flexcore.offers.cones import ConicSet, minimise, solved
 from flexcore.offers.offer import Offer
 from flexcore.problems.costs import Costs
+from flexcore.problems.pinning import pin, shares_to_try
 from flexcore.problems.problem import Problem
 from flexcore.problems.uncertainty import unit
 from flexcore.solvers.scaling import Rows
@@ -32,10 +35,21 @@ class Choices(Schedules):
     """
 
     def __init__(
-        self, problem: Problem, costs: Costs, level: float, L: np.ndarray | None = None, spare: float = 0.0
+        self,
+        problem: Problem,
+        costs: Costs,
+        level: float,
+        L: np.ndarray | None = None,
+        spare: float = 0.0,
+        share: float = 1.0,
     ) -> None:
-        """`level` is about the size of the prices. Every swing counts more by the share `spare`."""
-        super().__init__(problem, np.zeros((problem.N, problem.K * problem.T)) if L is None else L)
+        """`level` is about the size of the prices. Every swing counts more by the share `spare`.
+
+        Controls that errors can leave no room are pinned at `share`.
+        """
+        self._original, self.pinned = problem, pin(problem, share, L)
+        problem = self.pinned.problem
+        super().__init__(problem, np.zeros((problem.N, problem.K * problem.T)) if L is None else L - self.pinned.L)
         self.costs, self._level, self._spare = costs.padded(problem.N), level, spare
         self._free_answers = L is None and not problem.certain
         self._built: tuple[int, ConicSet] | None = None
@@ -136,6 +150,10 @@ class Choices(Schedules):
 
     def offer(self, x: np.ndarray) -> Offer:
         """The single trajectory at this point of `conic`."""
+        point = self._without_pinned(x)
+        return replace(point, problem=self._original, policy=replace(point.policy, L=point.policy.L + self.pinned.L))
+
+    def _without_pinned(self, x: np.ndarray) -> Offer:
         scaled, problem = self.scaled, self.problem
         point = super().offer(x[: len(scaled.free)])
         if not self._free_answers:
@@ -175,6 +193,22 @@ class Choices(Schedules):
             offer = self.offer(np.array(solution.x[:count]))
             if not self.enforce(offer):
                 return offer if offer.holds else None
+
+
+def open_choices(
+    problem: Problem, costs: Costs, prices: np.ndarray, L: np.ndarray | None = None, spare: float = 0.0, **more: Any
+) -> tuple[Choices, Offer] | None:
+    """With the best at these prices, which takes `more`; None if no schedule keeps the limits."""
+    for share in shares_to_try(problem) if L is None else (1.0,):
+        with suppress(EmptyRegionError):
+            choices = Choices(problem, costs, price_level(prices), L, spare, share)
+            if best := choices.best(prices, **more):
+                return choices, best
+    return None
+
+
+def price_level(prices: np.ndarray) -> float:
+    return max(float(np.abs(prices).mean()), 1e-9)
 
 
 def _interleaved(parts: list[Any]) -> sp.csr_array:

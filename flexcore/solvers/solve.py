@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from flexcore.errors import EmptyRegionError, InputError, SolverError
 from flexcore.offers.offer import Offer
 from flexcore.offers.regions import Box, Region
+from flexcore.problems.pinning import pin, shares_to_try
 from flexcore.problems.problem import Problem
 from flexcore.solvers.anchors import hull_of
 from flexcore.solvers.scaling import Scaled
@@ -83,15 +84,25 @@ class Solver:
         return replace(hull, solver=hull.solver or "clarabel", solve_seconds=time.perf_counter() - started)
 
     def _largest(self, problem: Problem) -> Offer:
-        started = time.perf_counter()
-        policy = self._policy_for(problem)
-        check_bounded(problem)
-        offer = None
-        if policy == "affine" and self.solver in ("auto", "splitting"):
-            offer = self._split(problem)
-        if offer is None:
-            offer = self._conic(problem, policy)
+        started, (*first, last) = time.perf_counter(), shares_to_try(problem)
+        for share in first:
+            with suppress(EmptyRegionError):
+                offer = self._at_share(problem, share)
+                break
+        else:
+            offer = self._at_share(problem, last)
         return replace(offer, solve_seconds=time.perf_counter() - started)
+
+    def _at_share(self, problem: Problem, share: float) -> Offer:
+        policy, pinned, offer = self._policy_for(problem), pin(problem, share), None
+        check_bounded(problem)
+        if policy == "affine" and self.solver in ("auto", "splitting"):
+            offer = self._split(pinned.problem)
+        offer = offer or self._conic(pinned.problem, policy)
+        if len(pinned.controls):
+            offer = replace(offer, problem=problem, policy=replace(offer.policy, L=offer.policy.L + pinned.L))
+            offer.certify(self.causal)
+        return offer
 
     def advance(self, periods: int) -> None:
         """The next problem's window starts this many periods after the last one's."""

@@ -105,3 +105,13 @@ def test_a_measured_run_resumes_over_helics_to_the_same_tables(study, run_here, 
         execute(study, tmp_path / "run", keys, RunOptions(in_process=True), interrupt)
     assert tdflex.load(tmp_path / "run").summary["steps"] == 2
     assert tables(tdflex.run(study, tmp_path / "run", overrides=keys, resume=True).path) == tables(whole.path)
+
+
+@pytest.mark.parametrize("keys", [[], ["offer.shape=hull"], ["offer.shape=hull", "transmission.reserve_price=5"]])
+def test_pv_follows_a_sun_that_may_vanish(study, run_here, keys):
+    dusk = "time.start=2026-07-15 17:00", "time.steps=3", "time.commit=3", "uncertainty.pv_delta=0.3"
+    run = run_here(study, ROOMY, *dusk, "offer.anchors=3", "baselines=true", *keys)
+    assert run.summary["fallback_steps"] == run.summary["references"]["centralized"]["fallback_steps"] == 0
+    assert not faults(run.summary["validation"]) and set(run.offers["solver"]) == {"splitting"}
+    assert 0 < run.series["pv_forecast"][1] < 0.3
+    assert run.devices.query("device == 'roof'")["p_mw"].iloc[1] == pytest.approx(0.4 * run.series["pv"][1])

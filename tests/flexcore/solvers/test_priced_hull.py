@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from flexcore import EmptyRegionError, InputError, Solver
 from flexcore.offers.terms import passed_on
 from flexcore.problems.costs import Costs
-from flexcore.solvers.anchors import price_level
-from flexcore.solvers.choices import Choices
+from flexcore.solvers.choices import Choices, price_level
 from tests.flexcore.references import small_problem
 
 PRICES = st.lists(st.integers(-20, 90), min_size=3, max_size=3).filter(any).map(lambda each: np.array(each, float))
