@@ -2,8 +2,7 @@
 time:
   start: 2026-01-15 14:00
   steps: 18
-  horizon: 12
-  commit: 3
+  horizon: 8
 transmission:
   network: pandapower:case5
   reserve_price: 5

@@ -68,7 +68,7 @@ class ErrorModel:
         sunny = role == SUN
         centre[sunny], width[sunny] = forecast[sunny], np.clip(forecast[sunny].real, 0, size[SUN]) * both
         if PV in self.forecast_only and (forecast[SUN] or (PV in self.learned and size[SUN] != self.pv_delta)):
-            ends = np.maximum(forecast[SUN].real + mean[SUN] + size[SUN] * np.array([-1, 1]), 0)
+            ends = np.clip(forecast[SUN].real + mean[SUN] + size[SUN] * np.array([-1, 1]), 0, 1)
             centre[SUN], width[SUN] = ends.mean() * both, np.ptp(ends) / 2 * both
         return centre, width
 

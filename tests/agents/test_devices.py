@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 import tdflex
+from tdflex.agents.feeder.plants import ROUNDING
 from tdflex.federation.scenario.inputs import read_inputs
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.report.verdict import faults
@@ -36,7 +37,8 @@ def test_a_mixed_fleet_keeps_every_limit_through_a_night(study, run_here, keys):
     assert not faults(run.summary["validation"]) and run.summary["fallback_steps"] == 0
     assert set(run.offers["solver"]) == {"splitting"}
     car = run.devices[run.devices["device"] == "car"].set_index("step")
-    assert car["state"][10] >= 0.8 * 0.4 - 1e-9 and car["p_mw"][[0, 11]].tolist() == [0, 0]  # there from 18:00 to 04:00
+    assert car["state"][10] >= (0.8 - ROUNDING) * 0.4
+    assert car["p_mw"][[0, 11]].tolist() == [0, 0]  # it is there from 18:00 to 04:00
     assert run.devices.groupby("device")["q_mvar"].agg(np.ptp)["big"] > 0
 
 

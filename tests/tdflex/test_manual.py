@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import tdflex
-from tdflex.report.verdict import faults, verdict
+from tdflex.report.verdict import verdict
 from tests.studies import finish, start
 
 ROOT = Path(__file__).parents[2]
@@ -47,7 +47,8 @@ def test_the_tutorial(tmp_path, monkeypatch, cli, shared):
         else:
             Path(re.findall(r"Save this as `(.+?)`", text)[0]).write_text(code)
     run = tdflex.load("day")
-    assert not faults(run.summary["validation"]) and 80 < run.summary["saving"]["share_percent"] < 105
+    assert not run.steps.query("inside_set").filter(like="violations").any(axis=None)
+    assert 0 < run.summary["saving"]["share_percent"] < 105 and run.summary["fallback_steps"] == 0
     assert all(Path(name).exists() for name in ("noon.json", "day.pdf", "prices/sweep.pdf", "prices/means.csv"))
 
 

@@ -51,7 +51,7 @@ def test_loading_is_limited_on_request(study):
 def test_a_feeder_outside_its_limits_gets_the_nodes_and_the_choices(study, low, delta):
     keys = [f"feeders.0.voltage_limits_pu=[{low}, 1.05]", f"uncertainty.delta={delta}"]
     with pytest.raises(InputError, match=r"nodes end\.a \(0\.98.*no_worse.*enforce"):
-        tdflex.offer(study, overrides=keys)
+        tdflex.offer(study, overrides=[*keys, "feeders.0.outside_limits=error"])
     held, mended = (
         tdflex.validate(study, 100, overrides=[*keys, f"feeders.0.outside_limits={way}"])
         for way in ("no_worse", "enforce")
@@ -62,20 +62,24 @@ def test_a_feeder_outside_its_limits_gets_the_nodes_and_the_choices(study, low, 
 
 def test_tracking_holds_across_a_wide_band_of_voltage_dependent_loads(shared):
     keys = {"network": shared / "data/opendss/ieee37/ieee37.dss", "voltage_limits_pu": [0.9, 1.05], "devices.size": 1.2}
+    keys["controls"] = "frozen"
     found = tdflex.validate("ieee123", 1500, overrides={f"feeders.0.{key}": value for key, value in keys.items()})
     assert not faults(found) and found["tracking_error_max_mw"] < 0.005 * found["peak_load_mw"]
 
 
 @pytest.mark.parametrize("master", ["ieee13/IEEE13Nodeckt.dss", "ieee37/ieee37.dss", "ieee123/IEEE123Master.dss"])
-def test_public_feeders_give_offers_that_hold(shared, master):
-    found = tdflex.validate("ieee123", 200, overrides={"feeders.0.network": shared / "data" / "opendss" / master})
+@pytest.mark.parametrize(("controls", "allowed"), [("frozen", 0.005), ("active", 0.01)])
+def test_public_feeders_give_offers_that_hold(shared, master, controls, allowed):
+    keys = {"feeders.0.network": shared / "data" / "opendss" / master, "feeders.0.controls": controls}
+    found = tdflex.validate("ieee123", 200, overrides=keys)
     assert found["rank"] == 4 and not faults(found)
-    assert found["tracking_error_max_mw"] < 0.005 * found["peak_load_mw"]
+    assert found["tracking_error_max_mw"] < allowed * found["peak_load_mw"]
 
 
 @pytest.mark.parametrize("hour", [13, 16, 20])
 def test_a_voltage_that_the_policy_holds_still_keeps_its_limit(shared, hour):
     """With this fleet, voltages sit at their limits with almost no linear swing in xi or in zeta: curvature decides."""
     keys = {"feeders.0.network": shared / "data/opendss/ieee13/IEEE13Nodeckt.dss", "seed": 3}
+    keys["feeders.0.controls"] = "frozen"
     found = tdflex.validate("ieee123", 1500, overrides={**keys, "time.start": f"2026-07-15 {hour}:00"})
     assert not faults(found) and -1e-4 < found["worst"]["excess_pu"] < 0
