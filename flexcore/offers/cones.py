@@ -63,7 +63,16 @@ def minimise(P: Any, q: np.ndarray, A: Any, h: np.ndarray, cones: list[Any], tol
         if str((solution := clarabel.DefaultSolver(*given, settings).solve()).status) == "Solved":
             return solution
         settings.iterative_refinement_enable = True
-    return clarabel.DefaultSolver(*given, settings).solve()
+    solution = clarabel.DefaultSolver(*given, settings).solve()
+    for step, balanced in (
+        (0.8, True),
+        (0.8, False),
+        (0.5, True),
+    ):  # shorter steps get past a stall, to the same tolerance
+        if str(solution.status) in ("InsufficientProgress", "NumericalError", "MaxIterations"):
+            settings.max_step_fraction, settings.equilibrate_enable = step, balanced
+            solution = clarabel.DefaultSolver(*given, settings).solve()
+    return solution
 
 
 def solved(solution: Any) -> bool:
