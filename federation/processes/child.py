@@ -24,6 +24,7 @@ from tdflex.federation.scenario.inputs import Inputs, read_inputs
 from tdflex.federation.store.run_folder import RunFolder
 
 PR_SET_PDEATHSIG, PR_SET_NAME = 1, 15  # of Linux's prctl
+REFERENCE_NICENESS = 10
 
 Tell = Callable[[Event], None]
 
@@ -98,6 +99,8 @@ def _work(name: str, job: Job, inputs: Inputs | None, tell: Tell, lifeline: Conn
             job.scenario, name, job.broker, job.patience, RunFolder(job.folder), job.first_step, progress, None, inputs
         )
         return
+    if sys.platform != "win32":  # the federates wait for each other, so with few cores they come first
+        os.nice(REFERENCE_NICENESS)
     with quiet_if(True):
         inputs = inputs or read_inputs(job.scenario)
     with threadpool_limits(1):

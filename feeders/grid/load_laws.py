@@ -34,7 +34,9 @@ class Laws:
     """One law for each of several ports, evaluated together."""
 
     def __init__(self, laws: Sequence[Law]) -> None:
-        self._table = np.array(laws, dtype=float).reshape(len(laws), len(Law._fields)).T
+        self._table = np.array(laws, dtype=float).reshape(len(laws), len(Law._fields)).T.copy()
+        self._columns = Law(*self._table[:, :, None])
+        self._has_exponent, self._has_cut = self._table[3].any(), self._table[-1].any()
 
     def share(self, r: np.ndarray, band_at: np.ndarray | None = None) -> np.ndarray:
         """The share at voltages `r` (ports, S). Analytic within each band, so that `r` may be complex.
@@ -42,12 +44,12 @@ class Laws:
         `band_at` gives other voltages to choose the bands by.
         """
         at = r.real if band_at is None else band_at
-        z, i, p, exponent, v_low, v_min, v_max, *_, v_cut = self._table[:, :, None]
-        share = (z * r + i) * r + (p * r**exponent if exponent.any() else p)
-        outside = np.nonzero((at <= v_min) | (at > v_max))
-        if outside[0].size:
+        z, i, p, exponent, v_low, v_min, v_max, *_, v_cut = self._columns
+        share = (z * r + i) * r + (p * r**exponent if self._has_exponent else p)
+        if (beyond := (at <= v_min) | (at > v_max)).any():
+            outside = np.nonzero(beyond)
             share[outside] = self._outside(r[outside], at[outside], outside[0])
-        if v_cut.any():
+        if self._has_cut:
             share *= np.where((v_cut > 0) & (r.real > v_low), 0.5 * (1 + np.tanh(500 * (r - v_cut))), 1.0)
         return share
 

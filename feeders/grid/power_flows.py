@@ -12,11 +12,12 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from flexcore.errors import InputError, TdflexError
-from tdflex.feeders.grid.ac_flow import TOLERANCE_PU, AcFlow, Solved, Tangent
+from tdflex.feeders.grid.ac_flow import TOLERANCE_PU, AcFlow, Solved
 from tdflex.feeders.grid.circuit import DELTA, GROUND, Bus, Circuit, Pair
 from tdflex.feeders.grid.engine import Engine, Hookup, Point
 from tdflex.feeders.grid.sensitivities import sensitivities
 from tdflex.feeders.grid.steering import Acting, Ideal, Seeking
+from tdflex.feeders.grid.tangents import Tangent, Tangents
 
 CHUNK_ENTRIES = 100_000  # of each working array: it bounds memory, and small arrays stay in the cache
 NUDGE = 1e-3  # of a tap, for derivatives: small beside its curvature, and large beside rounding
@@ -69,7 +70,7 @@ class Grid:
     ) -> None:
         self._circuit, self._hookups, self._start_engine = circuit, hookups, start_engine
         self._ac = AcFlow(circuit, [([bus.pair(leg) for leg in bus.legs(c.phase)], c.s_mva) for c, bus in hookups])
-        self.bank, self.jumps = self._ac.bank, self._ac.jumps
+        self.bank, self.jumps = self._ac.bank, self._ac.ports.jumps
         monitors = [(bus, *monitor) for bus in circuit.buses.values() for monitor in _voltage_monitors(bus)]
         buses, names, pairs, bases = zip(*monitors, strict=True)
         self.nodes: tuple[str, ...] = names
@@ -77,7 +78,7 @@ class Grid:
         self.limited = np.array([not bus.is_source for bus in buses])
         self.distance_km = np.array([bus.distance_km for bus in buses])
         self.branches = circuit.branches.names
-        self._voltage = sparse.diags_array(1 / np.array(bases)) @ circuit.across(pairs)
+        self._voltage = sparse.csr_array(sparse.diags_array(1 / np.array(bases)) @ circuit.across(pairs))
         self._rotation = np.exp(-1j * np.angle(circuit.branches.voltage @ self._ac.no_load))[:, None]
         self._current = sparse.csr_array(circuit.branches.current.multiply(self._rotation))
         self._current_changes = []
@@ -91,11 +92,15 @@ class Grid:
         return self._start_engine(self._hookups)
 
     @cached_property
+    def _tangents(self) -> Tangents:
+        return Tangents(self._circuit, self._ac.ports, self.bank)
+
+    @cached_property
     def ideal(self) -> Ideal:
         """Steered by the slopes of the base flow."""
         scales, start = self._stacked(np.ones(0), np.zeros(len(self._hookups)), ndim=1), self.bank.start
         state = self._ac.solve(scales[:, None], start[:, None]).state[:, 0]
-        tangent = self._ac.tangent(scales, state, start, np.zeros((self._circuit.scale_size, 1)))
+        tangent = self._tangents.at(scales, state, start, np.zeros((self._circuit.scale_size, 1)))
         per_tap = self._per_tap(scales, state, start, tangent, np.zeros((0, len(self.branches))))
         return Ideal(self.bank, per_tap[len(self.nodes) :][: len(self.bank.regulators)])
 
@@ -181,7 +186,7 @@ class Grid:
             )
         state, positions = solved.state[:, 0], solved.positions[:, 0]
         directions = np.pad(directions, ((0, self._circuit.scale_size - len(directions)), (0, 0)))
-        tangent = self._ac.tangent(scales, state, positions, directions)
+        tangent = self._tangents.at(scales, state, positions, directions)
         turns = facing(at.current_pu[0]) if facing else np.zeros((0, len(self.branches)))
         outputs, R = self._output_rows(state, positions, turns, ideal), len(self.bank.regulators) * ideal
         if not R:
@@ -227,16 +232,15 @@ class Grid:
         self, state: np.ndarray, positions: np.ndarray, turns: np.ndarray, readings: bool
     ) -> sparse.csr_array:
         """The outputs' derivatives by [Re state; Im state]."""
-        phasors, current = self._voltage @ state[:, None], self._current
-        rows = [self._voltage.multiply(phasors.conj() / np.abs(phasors))]
+        phasors, current = self._voltage @ state, self._current
         if len(turns) and len(self.bank):
-            current = current + self.bank.added_currents(positions).multiply(self._rotation)
-        rows += [current.multiply(turn.conj()[:, None]) for turn in turns]
+            current = sparse.csr_array(current + self.bank.added_currents(positions).multiply(self._rotation))
+        parts = [(self._voltage, phasors.conj() / np.abs(phasors)), *((current, turn.conj()) for turn in turns)]
         if readings and len(self.bank):
-            near = sparse.eye_array(len(state), format="csr")[self.bank.states]
-            rows.append(sparse.csr_array(self.bank.gradients(state[self.bank.states], positions)) @ near)
-        stacked = sparse.vstack(rows) if len(rows) > 1 else rows[0]
-        return sparse.hstack([stacked.real, -stacked.imag], format="csr")
+            gradients = sparse.csr_array(self.bank.gradients(state[self.bank.states], positions))
+            near = gradients.data, self.bank.states[gradients.indices], gradients.indptr
+            parts.append((sparse.csr_array(near, shape=(gradients.shape[0], len(state))), np.ones(gradients.shape[0])))
+        return _real_parts(parts, len(state))
 
     def _point(self, scale: np.ndarray, injection_mw: np.ndarray, positions: np.ndarray | None, acting: bool) -> Point:
         scales, size = self._stacked(scale, injection_mw, ndim=1), self._circuit.scale_size
@@ -271,6 +275,15 @@ class Grid:
                     current[rows] += self._rotation[rows] * u * (first @ state + u * (second @ state))
         v_pu, resting = np.abs(self._voltage @ state).T, np.zeros(len(s0_mva), dtype=bool)
         return Flows(np.isfinite(s0_mva), v_pu, current.T, s0_mva.real, s0_mva.imag, positions.T, readings.T, resting)
+
+
+def _real_parts(parts: Sequence[tuple[sparse.csr_array, np.ndarray]], n: int) -> sparse.csr_array:
+    """Re(weights * (rows @ state)) for each of these rows and weights, stacked, as rows over [Re state; Im state]."""
+    counts = np.concatenate([np.diff(rows.indptr) for rows, _ in parts])
+    values = np.concatenate([rows.data for rows, _ in parts]) * np.concatenate([w for _, w in parts]).repeat(counts)
+    columns = np.concatenate([rows.indices for rows, _ in parts])[:, None] + [0, n]
+    entries = values.conj().view(float), columns.ravel(), 2 * np.append(0, np.cumsum(counts))
+    return sparse.csr_array(entries, shape=(len(counts), 2 * n))
 
 
 def _voltage_monitors(bus: Bus) -> list[tuple[str, Pair, float]]:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from tdflex.feeders.grid.ac_flow import Tangent
+from tdflex.feeders.grid.tangents import Tangent
 
 DENSE_ENTRIES = 300_000  # sensitivities with more entries than this stay an operator
 CHUNK_ENTRIES = 400_000  # of each block of right-hand sides
@@ -18,8 +18,8 @@ def sensitivities(
     `feedback` is how the taps follow the state (R, 2 n), and how the outputs follow the taps (outputs, R).
     """
     lu, inputs, (count, size) = tangent.lu, tangent.per_mw, outputs.shape
-    steering, per_tap = feedback or (sparse.csr_array((0, size)), np.zeros((count, 0)))
-    adjoint = lu.solve(steering.T.toarray(), trans="T").T
+    adjoint = lu.solve(feedback[0].T.toarray(), trans="T").T if feedback else np.zeros((0, size))
+    per_tap = feedback[1] if feedback else np.zeros((count, 0))
     taps, taps_per_direction = adjoint @ inputs, adjoint @ tangent.per_direction
     per_direction = outputs @ lu.solve(tangent.per_direction) + per_tap @ taps_per_direction
     shape, both = (count, inputs.shape[1]), np.hstack([taps, taps_per_direction])
