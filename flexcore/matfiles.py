@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from flexcore.errors import InputError
 from flexcore.offers.offer import Offer
-from flexcore.problems.problem import Problem, tidy
+from flexcore.problems.matrices import tidy
+from flexcore.problems.problem import Problem
 
 MATRICES = ("W", "Theta", "D", "B")
 VECTORS = ("lower", "upper", "b", "period", "device")

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from flexcore.offers.offer import Offer
-from flexcore.problems.problem import Problem, tidy
+from flexcore.problems.matrices import tidy
+from flexcore.problems.problem import Problem
 from flexcore.solvers.anchors import point_offer
 from flexcore.solvers.schedules import least_harm
 from tdflex.agents.aggregator.window import Window

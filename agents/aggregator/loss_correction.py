@@ -119,12 +119,16 @@ class Proposal:
 
     def _losses(self, z: np.ndarray) -> np.ndarray:
         """AC substation power (S, T) less the linear model's."""
-        return np.column_stack([self._losses_in(t, z) for t in range(self.window.T)])
+        return self._losses_by_period(np.broadcast_to(z, (self.window.T, *z.shape))).T
 
-    def _losses_in(self, t: int, z: np.ndarray) -> np.ndarray:
-        policy, controls = self.offer.policy, self.offer.problem.blocks[t].controls
-        z = np.pad(z, ((0, 0), (0, policy.P.shape[1] - z.shape[1])))  # no weight on a hull's anchors
-        return self.window.losses(t, policy.setpoints(z, np.zeros((len(z), policy.L.shape[1])), controls))
+    def _losses_by_period(self, z: np.ndarray) -> np.ndarray:
+        """The same (T, S), where each period has its own points (T, S, dim)."""
+        policy, blocks = self.offer.policy, self.offer.problem.blocks
+        z = np.pad(z, ((0, 0), (0, 0), (0, policy.P.shape[1] - z.shape[2])))  # no weight on a hull's anchors
+        zeta = np.zeros((z.shape[1], policy.L.shape[1]))
+        return self.window.losses(
+            np.array([policy.setpoints(own, zeta, block.controls) for own, block in zip(z, blocks, strict=True)])
+        )
 
     @cached_property
     def _reserve(self) -> tuple[float, np.ndarray]:
@@ -136,13 +140,13 @@ class Proposal:
         E, rng, reach = region.E, np.random.default_rng(0), region.support(region.E)
         jitter = 1e-6 * reach.max() * rng.normal(size=(CORNERS, T))  # picks different corners of a box's face
         points = [np.vstack([region.extreme(np.vstack([jitter - row, jitter + row])), np.zeros(T)]) for row in E]
-        losses = np.array([self._losses_in(t, z) for t, z in enumerate(points)])
+        losses = self._losses_by_period(np.array(points))
         ends, centre = losses[:, :-1], losses[:, -1]
         at_lowest, at_highest = ends[:, :CORNERS].max(axis=1) - centre, ends[:, CORNERS:].min(axis=1) - centre
         wide = reach > NARROW * reach.max()
         per_reach, inverse = wide / np.where(wide, reach, 1), np.linalg.pinv(E, rcond=NARROW, hermitian=True)
         usual = wide * (at_lowest + at_highest) / 2
-        xi = np.vstack([_hardest(E, inverse, usual * per_reach**2, lift * usual, rng) for lift in LIFTS])
+        xi = _hardest(E, inverse, usual * per_reach**2, np.outer(np.repeat(LIFTS, SEARCH_STARTS), usual), rng)
         extra = self._losses(region.extreme(xi)) - centre
 
         def lost(shift: np.ndarray) -> float:
@@ -158,8 +162,8 @@ class Proposal:
 def _hardest(
     E: np.ndarray, inverse: np.ndarray, curvature: np.ndarray, shift: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Directions of xi in which losses of curvature * (E xi)^2, less `shift`, push farthest into the ellipsoid."""
-    xi = unit(rng.normal(size=(SEARCH_STARTS, len(E))))
+    """Directions of xi in which losses of curvature * (E xi)^2, less each `shift`, push farthest into the ellipsoid."""
+    xi = unit(rng.normal(size=shift.shape))
     for _ in range(SEARCH_STEPS):
         p0 = xi @ E
         slope = (curvature * p0**2 - shift) @ inverse + 2 * (curvature * p0 * (xi @ inverse)) @ E

@@ -66,17 +66,19 @@ class Probe:
         self.upper = np.append(-self.period.rows.lower, self.period.rows.upper)
         first = offer.problem.block_starts[block.period - 1]
         low, high = (end[first : first + len(block.Theta)] for end in offer.ranges)
-        self.highest, self.swing = np.append(-low, high), np.tile(high - low, 2) / 2
+        self.highest, self.swing = np.append(-low, high), np.append(high - low, high - low) / 2
+        self.slack = self.upper - self.highest
 
     def if_clear(self, error: np.ndarray) -> Measured | None:
         """With this AC error at the forecast, if no row is near. One that the policy shields counts as unshielded."""
-        slack, exposed = self.upper - self.highest, np.tile(np.linalg.norm(self.block.Theta, axis=1), 2)
-        if not (slack - np.abs(error) > NEAR * (np.maximum(self.swing, exposed) + LEAST_SWING_PU)).all():
-            return None
-        return slack.reshape(2, -1), error.reshape(2, -1), self.swing.reshape(2, -1)
+        swing = np.maximum(self.swing.reshape(2, -1), np.linalg.norm(self.block.Theta, axis=1)).ravel()
+        return self._with(error) if (self.slack - np.abs(error) > NEAR * (swing + LEAST_SWING_PU)).all() else None
+
+    def _with(self, error: np.ndarray) -> Measured:
+        return self.slack.reshape(2, -1), error.reshape(2, -1), self.swing.reshape(2, -1)
 
     def measure(self) -> Measured:
-        offer, highest, swing, slack = self.offer, self.highest, self.swing, self.upper - self.highest
+        offer, highest, swing, slack = self.offer, self.highest, self.swing, self.slack
         Y = self._coefficients(self.block.W, self.block.Theta)
         tightness = slack / (swing + LEAST_SWING_PU)
         near = np.argsort(tightness, kind="stable")[: max(1, int((tightness < NEAR).sum()))]
@@ -115,7 +117,7 @@ class Probe:
                 error = np.fmax(error, np.fmax.reduce(self._run(*self._worst(slopes[again[0]]))[2]) - highest)
                 if shielded[row] and slack[row] - error[row] < DOUBTED_BENDS * bend[row]:
                     error = np.fmax(error, self._search(row, Y[row], slopes[row]) - highest)
-        return slack.reshape(2, -1), error.reshape(2, -1), swing.reshape(2, -1)
+        return self._with(error)
 
     def _search(self, row: int, linear: np.ndarray, ac: np.ndarray) -> np.ndarray:
         """Every row's highest AC value on the way to this one's: from the best of scattered points, uphill."""

@@ -14,6 +14,7 @@ from tdflex.agents.model.feeder_model import FeederModel
 
 LOPSIDED = 0.003  # tracking error, as a share of the peak load, from which levelling is worth another solve
 FIRM = 1e-3  # a schedule that passes on less of the substation's error has no worst error of its own
+BATCH_ENTRIES = 500_000  # periods are solved together while their flows have fewer voltages
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +58,31 @@ class Window:
         What a load error does to the substation's power depends on the dispatch, through losses and through loads
         that follow their voltage. A policy can answer only one value of it; the rest is tracking error.
         """
-        tilt_mw, K, allowed_mw = np.zeros(self.T), offer.problem.K, LOPSIDED * self.size_mw
-        for t, period in enumerate(self.periods):
-            rows, G = period.rows, offer.region.G[t]
-            z, zeta = offer.region.extreme(np.outer([1, -1, 1, -1], G)), np.zeros((4, self.T, K))
-            zeta[:, t] = np.outer([1, 1, -1, -1], unit(rows.B))
-            p_mw = offer.policy.setpoints(z, zeta.reshape(4, -1), offer.problem.blocks[t].controls)
-            missed = self.model.flows(self.step + t, p_mw, zeta[:, t]).p0_mw - p_mw @ rows.D - zeta[:, t] @ rows.B
-            ends = (missed[:2] - missed[2:]) / 2
-            if (excess := np.abs(ends).max() - allowed_mw) > 0:
-                tilt_mw[t] = np.clip(ends.mean(), -excess, excess)
-        return tilt_mw
+        T, K, G = self.T, offer.problem.K, offer.region.G
+        D, B = self._substation
+        now, controls = np.multiply.outer([1, 1, -1, -1], unit(B)).swapaxes(0, 1), []
+        for t, block in enumerate(offer.problem.blocks):
+            z, zeta = offer.region.extreme(np.outer([1, -1, 1, -1], G[t])), np.zeros((4, T, K))
+            zeta[:, t] = now[t]
+            controls.append(offer.policy.setpoints(z, zeta.reshape(4, -1), block.controls))
+        missed = self.p0_mw(np.array(controls), now) - (controls @ D[:, :, None] + now @ B[:, :, None])[:, :, 0]
+        ends = (missed[:, :2] - missed[:, 2:]) / 2
+        excess = np.abs(ends).max(axis=1) - LOPSIDED * self.size_mw
+        return np.where(excess > 0, np.clip(ends.mean(axis=1), -excess, excess), 0.0)
+
+    @property
+    def _substation(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each period's D and B, with no tilt."""
+        return np.array([each.rows.D for each in self.periods]), np.array([each.rows.B for each in self.periods])
+
+    def p0_mw(self, controls: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
+        """AC substation power (T, S) for controls (T, S, controls) and errors (T, S, K); NaN where there is none."""
+        at_once = max(1, BATCH_ENTRIES // (controls.shape[1] * len(self.periods[0].constant)))
+        spans = (slice(t, t + at_once) for t in range(0, self.T, at_once))
+        flows = (
+            self.model.window_flows(self.step + t.start, controls[t], None if zeta is None else zeta[t]) for t in spans
+        )
+        return np.concatenate([each.p0_mw for each in flows]).reshape(controls.shape[:2])
 
     def rows(self, t: int) -> NetworkPeriod:
         """Period t's linear model, with its tilt."""
@@ -99,23 +114,19 @@ class Window:
 
         In AC it is measured at the linear model's worst error and its opposite.
         """
-        count, K, found = len(controls), self.model.errors.K, []
-        own = self.by_period(np.moveaxis(answers, 2, 1)).reshape(count, self.T, K, self.T, -1)
-        for t, centre in enumerate(self.by_period(controls).swapaxes(0, 1)):
-            rows, L = self.periods[t].rows, own[:, t, :, t]
-            left = L @ rows.D + rows.B
-            found.append(np.linalg.norm(left, axis=1))
-            if in_ac and rows.B.any():
-                zeta = np.multiply.outer(
-                    [0, 1, -1], unit(np.where(found[t][:, None] > FIRM * np.linalg.norm(rows.B), left, rows.B))
-                )
-                moved = centre + np.einsum("sak,akc->sac", zeta, L)
-                p0_mw = self.model.flows(
-                    self.step + t, moved.reshape(3 * count, -1), zeta.reshape(-1, K)
-                ).p0_mw.reshape(3, count)
-                measured = np.abs(p0_mw[1:] - p0_mw[0]).max(axis=0)
-                found[t] = np.where(np.isfinite(measured), measured, found[t])
-        return np.transpose(found)
+        count, K, T = len(controls), self.model.errors.K, self.T
+        L = np.einsum("atktc->takc", self.by_period(np.moveaxis(answers, 2, 1)).reshape(count, T, K, T, -1))
+        D, B = self._substation
+        left = np.einsum("takc,tc->tak", L, D) + B[:, None]
+        found = np.linalg.norm(left, axis=2)
+        if in_ac and B.any():
+            passes_on = found > FIRM * np.linalg.norm(B, axis=1, keepdims=True)
+            zeta = np.einsum("s,tak->tsak", [0, 1, -1], unit(np.where(passes_on[:, :, None], left, B[:, None])))
+            moved = self.by_period(controls).swapaxes(0, 1)[:, None] + np.einsum("tsak,takc->tsac", zeta, L)
+            p0_mw = self.p0_mw(moved.reshape(T, 3 * count, -1), zeta.reshape(T, -1, K)).reshape(T, 3, count)
+            measured = np.abs(p0_mw[:, 1:] - p0_mw[:, :1]).max(axis=1)
+            found = np.where(np.isfinite(measured) & B.any(axis=1, keepdims=True), measured, found)
+        return found.T
 
     def usual(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The uncoordinated controls (N,), and how they answer errors (N, KT): PV follows the sun."""
@@ -128,7 +139,7 @@ class Window:
             controls, L[:, np.arange(T), np.arange(T), axis] = (ends[0] + ends[1]) / 2, (ends[0] - ends[1]).T / 2
         return controls.T.ravel(), L.reshape(controls.size, -1)
 
-    def losses(self, t: int, p_mw: np.ndarray) -> np.ndarray:
-        """By how much AC substation power exceeds the linear model's, for controls (S, controls) in period t."""
-        rows = self.periods[t].rows
-        return np.nan_to_num(self.model.flows(self.step + t, p_mw).p0_mw - p_mw @ rows.D - rows.b)
+    def losses(self, controls: np.ndarray) -> np.ndarray:
+        """By how much (T, S) AC substation power exceeds the linear model's, for controls (T, S, controls)."""
+        linear = [own @ period.rows.D + period.rows.b for own, period in zip(controls, self.periods, strict=True)]
+        return np.nan_to_num(self.p0_mw(controls) - linear)

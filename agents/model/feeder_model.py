@@ -115,10 +115,17 @@ class FeederModel:
 
     def flows(self, step: int, controls: np.ndarray, zeta: np.ndarray | None = None) -> Flows:
         """AC flows for the fleet's controls (S, controls) and errors (S, K), by default none. Regulators are ideal."""
-        zeta = np.zeros((len(controls), self.errors.K)) if zeta is None else zeta
-        point = self.errors.scale(step, zeta), (self.fleet.to_injections @ controls.T).T
+        return self.window_flows(step, controls[None], None if zeta is None else zeta[None])
+
+    def window_flows(self, step: int, controls: np.ndarray, zeta: np.ndarray | None = None) -> Flows:
+        """The same in one batch for T periods from `step` on, given (T, S, ...). The flows come period by period."""
+        (T, count, width), errors = controls.shape, self.errors
+        zeta = np.zeros((T, count, errors.K)) if zeta is None else zeta
+        scale = np.vstack([errors.scale(at, own) for at, own in enumerate(zeta, step)])
+        point = scale, (self.fleet.to_injections @ controls.reshape(T * count, width).T).T
         if self.acting:
-            return self.grid.flows(*point, self.resting(step).positions, "ideal", PLANNING_PU)
+            positions = np.repeat([self.resting(step + t).positions for t in range(T)], count, axis=0)
+            return self.grid.flows(*point, positions, "ideal", PLANNING_PU)
         return self.grid.flows(*point, tolerance_pu=PLANNING_PU / 10)
 
     def resting(self, step: int) -> Resting:

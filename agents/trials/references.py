@@ -68,7 +68,7 @@ def uncoordinated(
     plans = {}
     for name, window in windows.items():
         controls = window.model.uncoordinated(states[name], step, window.T)
-        p0_mw = np.array([window.model.flows(step + t, each[None]).p0_mw[0] for t, each in enumerate(controls)])
+        p0_mw = window.p0_mw(controls[:, None])[:, 0]
         if not np.isfinite(p0_mw).all():
             raise TdflexError(f"step {step}: the power flow of feeder {name} does not converge")
         plans[name] = Plan(window, *window.usual(states[name]), p0_mw, left_alone=True)

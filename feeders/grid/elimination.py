@@ -14,7 +14,7 @@ from scipy.sparse.linalg import SuperLU, splu
 LEAST_PIVOT = 1e-3  # of the largest entry in its column
 MOST_LINKS = 12  # a state with more neighbours would fill the matrix, and waits
 LEAST_SHARE = 0.03  # of the states left, that a round must take to be worth its products
-CORE = 200  # so few states are left to SuperLU
+CORE = 50  # so few states are left to SuperLU
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, rows and columns
 

@@ -1,5 +1,6 @@
 """What a power-flow program must do to check tdflex's own flows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -53,8 +54,11 @@ class Solution:
 class Engine(Protocol):
     """A power-flow program with the network and its devices loaded. No result depends on what it solved before."""
 
-    def solve(self, point: Point) -> Solution | None:
-        """None if the flow does not converge, or the controls do not come to rest."""
+    def solve(self, point: Point, rough: Callable[[], np.ndarray]) -> Solution | None:
+        """None if the flow does not converge, or the controls do not come to rest.
+
+        It may start from the `rough` state, which is NaN if there is none. Its own equations decide where it ends.
+        """
 
     def export(self, point: Point, path: Path) -> None:
         """One file that the program alone solves to the same flow, with its controls on if the point is `acting`."""

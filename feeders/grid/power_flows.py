@@ -21,6 +21,7 @@ from tdflex.feeders.grid.tangents import Tangent, Tangents
 
 CHUNK_ENTRIES = 100_000  # of each working array: it bounds memory, and small arrays stay in the cache
 NUDGE = 1e-3  # of a tap, for derivatives: small beside its curvature, and large beside rounding
+ROUGH_PU = 1e-5  # of a state for the engine to start from: one Newton step of its own then gives the last six digits
 
 # How controls move from their given positions: not at all, as the real ones do, or as ideal regulators.
 Mode = Literal["held", "acting", "ideal"]
@@ -141,7 +142,12 @@ class Grid:
         """One flow, solved by pandapower or OpenDSS itself. It does not depend on what was solved before."""
         point = self._point(scale, injection_mw, positions, acting)
         finite = np.isfinite(point.scale).all() and np.isfinite(point.injection_mw).all()
-        found = self._engine.solve(point) if finite else None
+
+        def rough() -> np.ndarray:
+            scales = self._stacked(scale, injection_mw, ndim=1)[:, None]
+            return self._ac.solve(scales, point.positions[:, None], tolerance_pu=ROUGH_PU).state[:, 0]
+
+        found = self._engine.solve(point, rough) if finite else None
         if found is None or not (np.isfinite(found.state).all() and np.isfinite(found.s0_mva)):
             nothing = np.full((self._ac.no_load.size, 1), np.nan + 0j)
             return self._measure(Solved(nothing, np.full(1, complex(np.nan, np.nan)), point.positions[:, None]))

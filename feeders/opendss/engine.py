@@ -1,6 +1,6 @@
 """Power flows and snapshots by OpenDSS itself, on a circuit whose generators are held."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -73,7 +73,7 @@ class OpenDssEngine:
         self._start = self._placed = np.array([actuator.position(self._session) for actuator in prepared.actuators])
         self._have_acted = bool(prepared.actuators)  # in the base flow
 
-    def solve(self, point: Point) -> Solution | None:
+    def solve(self, point: Point, rough: Callable[[], np.ndarray] | None = None) -> Solution | None:
         session, prepared = self._session, self._prepared
         self._settler.restart()
         self._set(self._powers(point))

@@ -1,7 +1,7 @@
 """Power flows and snapshots by pandapower itself, on a network that has been reduced to what it solves faithfully."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.pypower.idx_bus import BUS_TYPE, NONE, PD, QD, VA, VM
+from pandapower.pypower.idx_bus import BUS_TYPE, NONE, PD, PQ, QD, VA, VM
 
 from tdflex.feeders.grid.circuit import DELTA, FIXED, WYE
 from tdflex.feeders.grid.engine import Hookup, Point, Solution
@@ -141,11 +141,11 @@ class PandapowerEngine:
                 run_balanced(net, self._zip_loads, prepared.tolerance_mva)
                 self._case = copy.deepcopy(net._ppc)
 
-    def solve(self, point: Point) -> Solution | None:
+    def solve(self, point: Point, rough: Callable[[], np.ndarray] | None = None) -> Solution | None:
         net, prepared = self._net, self._prepared
         self._apply(point)
         if self._case and not self._zip_owners.size:
-            return self._voltages_alone()
+            return (rough and self._voltages_alone(rough())) or self._voltages_alone()
         try:
             with quiet():
                 if prepared.unbalanced:
@@ -165,11 +165,14 @@ class PandapowerEngine:
         s0_mva = _total_mva(net.res_ext_grid_3ph[PHASE_P + PHASE_Q].to_numpy()) - misread_mva
         return Solution(state, s0_mva + self._drawn_at_sources_mva(), positions)
 
-    def _voltages_alone(self) -> Solution | None:
+    def _voltages_alone(self, start: np.ndarray | None = None) -> Solution | None:
         """runpp as pandapower's time series call it. Filling the tables of results would take most of its time."""
         net, case = self._net, self._case
         assert case
         net["_ppc"] = _with_own_tables(case) | {"internal": _with_own_tables(case["internal"])}
+        if start is not None and np.isfinite(start).all():
+            free = np.flatnonzero(case["bus"][: len(start), BUS_TYPE] == PQ)  # a source keeps its own voltage
+            net._ppc["bus"][free, VM], net._ppc["bus"][free, VA] = np.abs(start[free]), np.angle(start[free], deg=True)
         net["_options"]["only_v_results"] = True
         with quiet(), suppress(np.linalg.LinAlgError):
             pp.runpp(net, recycle={"bus_pq": True, "gen": True, "trafo": False})

@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 from flexcore.devices.base import Device, Weather
 from flexcore.devices.rows import Band, DeviceRows
 from flexcore.problems.costs import Costs
-from flexcore.problems.problem import Problem, RowBlock, tidy
+from flexcore.problems.matrices import tidy
+from flexcore.problems.problem import Problem, RowBlock
 
 
 @dataclass(frozen=True, eq=False)

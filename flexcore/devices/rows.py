@@ -96,8 +96,8 @@ def reachable(
     the nearest reachable state, so that one stranded device does not cost the feeder its whole offer.
     """
     T, keep, span = len(p_low), dynamics.keep, dynamics.high - dynamics.low
-    push_low, push_high = np.sort([dynamics.gain * p_low, dynamics.gain * p_high], axis=0) + dynamics.drift
-    low, high, missed = [state], [state], list[Limit]()
+    push_low, push_high = (np.sort([dynamics.gain * p_low, dynamics.gain * p_high], axis=0) + dynamics.drift).tolist()
+    low, high, missed = [float(state)], [float(state)], list[Limit]()
     for t in range(T):
         least, most = keep * low[t] + push_low[t], keep * high[t] + push_high[t]
         floor = max(dynamics.low, dynamics.end_low) if t == T - 1 else dynamics.low

@@ -42,22 +42,24 @@ class ConicSet:
         q = self.G.T @ prices + self.own_cost
         if not len(q):
             return q
-        solution = minimise(
-            sp.csc_array((len(q), len(q))), q / max(np.abs(q).max(), 1e-300), self.A, self.h, self.cones
-        )
+        solution = minimise(0 * q, q / max(np.abs(q).max(), 1e-300), self.A, self.h, self.cones)
         if not solved(solution):
             raise SolverError(f"the cheapest point of an offer was not found ({solution.status})")
         return np.array(solution.x)
 
 
 def minimise(P: Any, q: np.ndarray, A: Any, h: np.ndarray, cones: list[Any], tolerance: float = 1e-9) -> Any:
-    """Clarabel's solution of: minimise z'Pz / 2 + q'z, with h - A z in `cones`."""
+    """Clarabel's solution of: minimise z'Pz / 2 + q'z, with h - A z in `cones`. P may be its diagonal."""
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1  # the same digits in every run
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
     settings.reduced_tol_feas = settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-6
-    given = sp.csc_matrix(sp.triu(P)), q, sp.csc_matrix(A), h, cones
+    if isinstance(P, np.ndarray) and P.ndim == 1:
+        upper = sp.csc_matrix((P[P != 0], np.flatnonzero(P), np.append(0, np.cumsum(P != 0))), shape=(len(P), len(P)))
+    else:
+        upper = sp.csc_matrix(sp.triu(P))
+    given = upper, q, sp.csc_matrix(A), h, cones
     if A.shape[1] >= UNREFINED_FROM:
         settings.iterative_refinement_enable = False
         if str((solution := clarabel.DefaultSolver(*given, settings).solve()).status) == "Solved":

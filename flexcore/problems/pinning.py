@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from flexcore.problems.problem import Problem, tidy
+from flexcore.problems.matrices import tidy
+from flexcore.problems.problem import Problem
 
 NO_ROOM = 0.02  # share of its room at the forecast, below which the room at the worst error is as good as none
 SHARES = (1.0, 0.5, 0.0)  # of what is available, tried in turn until the limits can be kept

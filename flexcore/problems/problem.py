@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from flexcore.problems.matrices import Entries, row_max, tidy
+
 ROUNDING = 1e-8  # share of a row's own magnitude that is put down to floating point
 
 
@@ -93,17 +95,21 @@ class Problem:
         np.minimum.at(high, control, ends[1])
         return low, high
 
+    @cached_property
+    def _sizes(self) -> tuple[sp.csr_array, np.ndarray]:
+        return abs(self.W), abs(self.Theta).sum(axis=1)
+
     def rounding(self, size: np.ndarray) -> np.ndarray:
         """How far each row may pass a limit through floating point alone, for controls of about this `size`."""
         magnitude = np.zeros(len(self.lower))
-        magnitude[: self.W.shape[0]] = abs(self.W) @ size + abs(self.Theta).sum(axis=1)
+        magnitude[: self.W.shape[0]] = self._sizes[0] @ size + self._sizes[1]
         nearest = np.minimum(np.abs(self.lower), np.abs(self.upper))
         return ROUNDING * (magnitude + np.where(np.isfinite(nearest), nearest, 0))
 
     def images(self, X: np.ndarray, zeta_at: int | None) -> Iterator[np.ndarray]:
         """W X for all rows, a piece at a time, with Theta added to the columns from `zeta_at` on."""
         Y = self.W @ X
-        if zeta_at is not None:
+        if zeta_at is not None and self.Theta.nnz:
             theta = self.Theta.tocoo()
             Y[theta.row, zeta_at + theta.col] += theta.data
         yield Y
@@ -117,17 +123,22 @@ class Problem:
     def take(self, rows: np.ndarray) -> tuple[sp.csr_array, sp.csr_array]:
         """These rows of W and of Theta, wherever they are kept."""
         owner = np.searchsorted(self.block_starts, rows, side="right")
-        W, Theta = [self.W[rows[owner == 0]]], [self.Theta[rows[owner == 0]]]
+        W, Theta, own = Entries(), Entries(), np.flatnonzero(owner == 0)
+        if len(own) == len(rows):
+            return self.W[rows], self.Theta[rows]
+        for into, matrix in ((W, self.W), (Theta, self.Theta)) if len(own) else ():
+            part = matrix[rows[own]].tocoo()
+            into.put(own[part.row], part.col, part.data)
         for position in np.unique(owner[owner > 0]):
-            block, local = self.blocks[position - 1], rows[owner == position] - self.block_starts[position - 1]
+            block, at = self.blocks[position - 1], np.flatnonzero(owner == position)
+            local = rows[at] - self.block_starts[position - 1]
             if isinstance(block.W, np.ndarray):
                 dense = block.W[local]
             else:
-                dense = (block.W.T @ _spread(np.ones((len(local), 1)), local[:, None], len(block.Theta)).T.toarray()).T
-            W.append(_spread(dense, block.controls, self.N))
-            Theta.append(_spread(block.Theta[local], self.K * (block.period - 1) + np.arange(self.K), self.K * self.T))
-        back = np.argsort(np.argsort(owner, kind="stable"))
-        return sp.vstack(W, format="csr")[back], sp.vstack(Theta, format="csr")[back]
+                dense = (block.W.T @ (1.0 * np.equal.outer(np.arange(len(block.Theta)), local))).T
+            W.put(at[:, None], block.controls, dense)
+            Theta.put(at[:, None], self.K * (block.period - 1) + np.arange(self.K), block.Theta[local])
+        return W.matrix(len(rows), self.N), Theta.matrix(len(rows), self.K * self.T)
 
     def scale_errors(self, factor: float) -> "Problem":
         blocks = tuple(replace(block, Theta=factor * block.Theta) for block in self.blocks)
@@ -156,25 +167,3 @@ class Problem:
             return self.limit_names[self.limit[row]]
         devices = np.unique(self.device[self.take(np.array([row]))[0].indices])
         return f"row {row + 1}" + (f" (device {devices[0]})" if len(devices) == 1 else "")
-
-
-def tidy(matrix: Any) -> sp.csr_array:
-    """As CSR in floating point with no stored zero, since a row's structure says what it involves."""
-    matrix = sp.csr_array(matrix, dtype=float, copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def row_max(matrix: sp.csr_array, values: np.ndarray) -> np.ndarray:
-    """For each row, the largest of the non-negative `values` among the columns that it touches; 0 if none."""
-    result = np.zeros(matrix.shape[0], dtype=values.dtype)
-    filled = np.diff(matrix.indptr) > 0
-    result[filled] = np.maximum.reduceat(values[matrix.indices], matrix.indptr[:-1][filled])
-    return result
-
-
-def _spread(dense: np.ndarray, columns: np.ndarray, width: int) -> sp.csr_array:
-    rows, count = dense.shape
-    indices = np.broadcast_to(columns, dense.shape).ravel()
-    return tidy(sp.csr_array((dense.ravel(), indices, count * np.arange(rows + 1)), shape=(rows, width)))

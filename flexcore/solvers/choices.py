@@ -6,6 +6,7 @@ smaller program. It answers the substation's error, and each error that moves a 
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import clarabel
@@ -16,6 +17,7 @@ from flexcore.errors import EmptyRegionError
 from flexcore.offers.cones import ConicSet, minimise, solved
 from flexcore.offers.offer import Offer
 from flexcore.problems.costs import Costs
+from flexcore.problems.matrices import Entries, stretched
 from flexcore.problems.pinning import pin, shares_to_try
 from flexcore.problems.problem import Problem
 from flexcore.problems.uncertainty import unit
@@ -55,7 +57,7 @@ class Choices(Schedules):
         self._built: tuple[int, ConicSet] | None = None
         self._with_power: tuple[ConicSet, sp.csc_array] | None = None
         scaled, T, K = self.scaled, problem.T, problem.K
-        self._D = sp.csr_array(problem.D[:, scaled.free] * scaled.scale)
+        self._D = stretched(problem.D[:, scaled.free], columns=scaled.scale)
         if self._free_answers:
             self.inside = CLEAR
             self._B = problem.B.toarray().reshape(T, T, K)[np.arange(T), np.arange(T)]
@@ -74,79 +76,89 @@ class Choices(Schedules):
 
     def _build(self) -> ConicSet:
         scaled, costs, n = self.scaled, self.costs, len(self.scaled.free)
-        rows = scaled.bounds + scaled.local + scaled.asked
-        M = sp.csr_array(costs.M[:, scaled.free] * scaled.scale)
-        size = np.maximum(abs(M).sum(axis=1), 1e-300)
-        live = np.flatnonzero(size > 1e-300)
-        M, offset, eye = (
-            M[live] / size[live, None],
-            (costs.M @ scaled.centre + costs.offset)[live] / size[live],
-            sp.eye_array(len(live)),
-        )
+        rows, A = self._device_rows + scaled.asked, Entries()
+        M, offset, size, live = self._charges
+        charges, own = np.arange(len(live)), sp.coo_array(rows.A)
+        A.put(M.row, M.col, M.data)
+        A.put(np.append(charges, len(live) + charges), np.tile(n + charges, 2), -1.0)
+        upper_at, lower_at = 2 * len(live), 2 * len(live) + len(rows)
+        A.put(upper_at + own.row, own.col, own.data)
+        A.put(lower_at + own.row, own.col, -own.data)
         cost = [costs.linear[scaled.free] * scaled.scale, (costs.price * size)[live]]
-        blocks: list[list[Any]] = [[M, -eye], [None, -eye]]
-        h, balls = [-offset, np.zeros(len(live))], list[int]()
         if self._free_answers:
-            swing, bound, nonnegative, cones, cones_h, balls, more_cost = self._answers(rows)
+            bound, more_h, balls, more_cost = self._answers(rows, A, upper_at)
             room = rows.radius * (1 - self.inside) - bound
             low, high = np.where(rows.sides.T, [-room - rows.offset, room - rows.offset], [[-np.inf], [np.inf]])
-            blocks = [[*row, None] for row in blocks] + [[rows.A, None, swing], [-rows.A, None, swing]]
-            blocks += [[None, None, nonnegative], [None, None, cones]]
-            h, cost = [*h, high, -low, np.zeros(nonnegative.shape[0]), cones_h], [*cost, more_cost]
+            cost.append(more_cost)
         else:
-            low, high = self.limits(rows)
-            blocks, h = [*blocks, [rows.A, None], [-rows.A, None]], [*h, high, -low]
-        A, limits = sp.block_array(blocks, format="csr"), np.concatenate(h)
-        kept, G = (
-            np.isfinite(limits),
-            sp.hstack([self._D, sp.csr_array((self.problem.T, A.shape[1] - n))], format="csr"),
-        )
-        centre = self.problem.D @ scaled.centre + self.problem.b
-        return ConicSet(
-            G, centre, A[kept], limits[kept], int(kept.sum()) - sum(balls), tuple(balls), np.concatenate(cost)
-        )
+            (low, high), more_h, balls = self.limits(rows), np.zeros(0), []
+        h, own_cost = np.concatenate([-offset, np.zeros(len(live)), high, -low, more_h]), np.concatenate(cost)
+        kept, D = np.isfinite(h), self._D
+        G = sp.csr_array((D.data, D.indices, D.indptr), shape=(self.problem.T, len(own_cost)))
+        centre, linear = self.problem.D @ scaled.centre + self.problem.b, int(kept.sum()) - sum(balls)
+        return ConicSet(G, centre, A.matrix(len(h), len(own_cost))[kept], h[kept], linear, tuple(balls), own_cost)
 
-    def _answers(self, rows: Rows) -> tuple[Any, np.ndarray, Any, Any, np.ndarray, list[int], np.ndarray]:
-        """Over their own variables: the rows' swings and what adds to them, sign rows, cones and their sizes, costs."""
-        scaled, T, K = self.scaled, self.problem.T, self.problem.K
+    @cached_property
+    def _device_rows(self) -> Rows:
+        return self.scaled.bounds + self.scaled.local
+
+    @cached_property
+    def _charges(self) -> tuple[sp.coo_array, np.ndarray, np.ndarray, np.ndarray]:
+        """The rows and offsets, each divided by its size, of those charges that are `live`; all sizes; and `live`."""
+        scaled, costs = self.scaled, self.costs
+        M = stretched(costs.M[:, scaled.free], columns=scaled.scale)
+        size = abs(M).sum(axis=1)
+        live = np.flatnonzero(size > 1e-300)
+        offset = (costs.M @ scaled.centre + costs.offset)[live] / size[live]
+        return sp.coo_array(stretched(M[live], rows=1 / size[live])), offset, size, live
+
+    @property
+    def _first_answer(self) -> int:
+        return len(self.scaled.free) + len(self._charges[3])
+
+    def _answers(self, rows: Rows, A: Entries, top: int) -> tuple[np.ndarray, np.ndarray, list[int], np.ndarray]:
+        """Put the swings into the upper and lower sides of `rows`, which start at `top`, and sign rows and cones below.
+
+        Gives what else adds to each swing, the right-hand sides below, the cones' sizes, and the new variables' costs.
+        """
+        scaled, T, K, first = self.scaled, self.problem.T, self.problem.K, self._first_answer
         R, count, period = len(self._directions), len(self._answering), scaled.period[self._answering] - 1
-        A, theta = sp.csr_array(rows.A[:, self._answering]), rows.theta.toarray().reshape(len(rows), T, K)
+        moved, theta = sp.coo_array(rows.A[:, self._answering]), rows.theta.toarray().reshape(len(rows), T, K)
         # A row within one period swings by a norm. Others, such as a battery's energy, by at most a sum of sizes.
         touched = (abs(rows.A) @ np.eye(T)[scaled.period - 1] > 0) | theta.any(axis=2)
         coupling = np.arange(len(rows)) >= len(rows) - len(scaled.asked)
-        exact = np.flatnonzero((touched.sum(axis=1) == 1) & (coupling | theta.any(axis=(1, 2))))
-        sizes_at, reserve_at = R * count * (R > 1), R * count + count * (R > 1)
-        width = reserve_at + T + len(exact)
-        variables = sp.eye_array(width, format="csr")
-        summed = ~np.isin(np.arange(len(rows)), exact)
-        swing = sp.diags_array(1.0 * summed) @ abs(A) @ variables[sizes_at : sizes_at + count]
-        swing += sp.eye_array(len(rows), format="csc")[:, exact] @ variables[reserve_at + T :]
-        per_reach = 1 / np.where(scaled.moving, scaled.reach, 1)
-        moved = sp.vstack([self._D[:, self._answering] * per_reach[:, None], A[exact]], format="csr")
+        normed = (touched.sum(axis=1) == 1) & (coupling | theta.any(axis=(1, 2)))
+        exact, in_norm, each = np.flatnonzero(normed), normed[moved.row], np.arange(count)
+        answers = first + count * np.arange(R)[:, None] + each
+        sizes = answers[-1] + count * (R > 1)
+        norms = first + count * (R + (R > 1)) + np.arange(T + len(exact))  # the reserves, and then the exact swings
+        for side in (top, top + len(rows)):
+            A.put(side + moved.row[~in_norm], sizes[moved.col[~in_norm]], (1 + self._spare) * abs(moved.data[~in_norm]))
+            A.put(side + exact, norms[T:], 1 + self._spare)
+        A.put(top + 2 * len(rows) + each, answers[0], -1.0)
+
+        per_reach, D = 1 / np.where(scaled.moving, scaled.reach, 1), sp.coo_array(self._D[:, self._answering])
+        heads = top + 2 * len(rows) + count + (K + 1) * np.arange(len(norms))
+        cone, column = (
+            np.append(D.row, T + np.cumsum(normed)[moved.row[in_norm]] - 1),
+            np.append(D.col, moved.col[in_norm]),
+        )
+        effect = np.append(D.data * per_reach[D.row], moved.data[in_norm]) * self._against[column]
+        A.put(heads, norms, -1.0)
+        A.put(
+            heads[cone, None] + 1 + np.arange(K),
+            answers[:, column, None],
+            -effect[:, None] * self._directions[:, period[column]],
+        )
         still = np.vstack([self._B * per_reach[:, None], theta[exact].sum(axis=1)])
-        parts = [variables[reserve_at:]]
-        for k in range(K):
-            along = [moved * (self._against * directions[period, k]) for directions in self._directions]
-            parts.append(sp.hstack([*along, sp.csr_array((len(still), width - R * count))]))
-        cones, cones_h = _interleaved(parts), np.column_stack([np.zeros(len(still)), still]).ravel()
-        balls = [K + 1] * len(still)
+        h, balls = [np.zeros(count), np.column_stack([np.zeros(len(still)), still]).ravel()], [K + 1] * len(still)
         if R > 1:
-            sized = _interleaved(
-                [variables[sizes_at : sizes_at + count], *(variables[r * count : (r + 1) * count] for r in range(R))]
-            )
-            cones, cones_h, balls = (
-                sp.vstack([cones, sized]),
-                np.pad(cones_h, (0, sized.shape[0])),
-                balls + [R + 1] * count,
-            )
-        cost = np.zeros(width)
-        cost[sizes_at : sizes_at + count] = RELUCTANCE * self._level * abs(self._D[:, self._answering]).sum(axis=0)
-        cost[reserve_at : reserve_at + T] = (
-            self.costs.reserve_price or 0.0
-        ) / per_reach + RELUCTANCE / 10 * self._level / per_reach
-        bound = summed * np.linalg.norm(theta, axis=2).sum(axis=1)
-        self._first_answer = len(scaled.free) + int((abs(self.costs.M[:, scaled.free]).sum(axis=1) > 0).sum())
-        return (1 + self._spare) * swing, bound, -variables[:count], -cones, cones_h, balls, cost
+            A.put(heads[-1] + K + 1 + np.arange(count * (R + 1)), np.vstack([sizes, answers]).T.ravel(), -1.0)
+            h, balls = [*h, np.zeros(count * (R + 1))], balls + [R + 1] * count
+        cost = np.zeros(norms[-1] + 1)
+        cost[sizes] = RELUCTANCE * self._level * np.bincount(D.col, np.abs(D.data), count)
+        cost[norms[:T]] = ((self.costs.reserve_price or 0.0) + RELUCTANCE / 10 * self._level) / per_reach
+        return ~normed * np.linalg.norm(theta, axis=2).sum(axis=1), np.concatenate(h), balls, cost[first:]
 
     def offer(self, x: np.ndarray) -> Offer:
         """The single trajectory at this point of `conic`."""
@@ -177,17 +189,18 @@ class Choices(Schedules):
             level = max(float(np.abs(pull).max()), self._level, 1e-12)
             if self._with_power is None or self._with_power[0] is not allowed:
                 # The last variables are p0 less its middle, in units of `size`.
-                blocks = [[allowed.G / size, -sp.eye_array(T)], [allowed.A, None]]
-                self._with_power = allowed, sp.block_array(blocks, format="csc")
-            A = self._with_power[1]
+                A, G, rest = Entries(), sp.coo_array(allowed.G), sp.coo_array(allowed.A)
+                A.put(G.row, G.col, G.data / size)
+                A.put(np.arange(T), count + np.arange(T), -1.0)
+                A.put(T + rest.row, rest.col, rest.data)
+                self._with_power = allowed, sp.csc_array(A.matrix(T + len(allowed.h), count + T))
             P = np.append(np.zeros(count), np.full(T, slope * size / level))
             if evenness and self._free_answers:
                 weights = abs(self._D[:, self._answering]).sum(axis=0) / size
                 P[self._first_answer :][: len(weights)] = evenness * weights
             q = np.append(allowed.own_cost / size, pull) / level
-            solution = minimise(
-                sp.diags_array(P), q, A, np.append(np.zeros(T), allowed.h), [clarabel.ZeroConeT(T), *allowed.cones]
-            )
+            h, cones = np.append(np.zeros(T), allowed.h), [clarabel.ZeroConeT(T), *allowed.cones]
+            solution = minimise(P, q, self._with_power[1], h, cones)
             if not solved(solution):
                 return None
             offer = self.offer(np.array(solution.x[:count]))
@@ -209,8 +222,3 @@ def open_choices(
 
 def price_level(prices: np.ndarray) -> float:
     return max(float(np.abs(prices).mean()), 1e-9)
-
-
-def _interleaved(parts: list[Any]) -> sp.csr_array:
-    """Row 0 of each, then row 1 of each, and so on."""
-    return sp.vstack(parts, format="csr")[np.arange(len(parts) * parts[0].shape[0]).reshape(len(parts), -1).T.ravel()]

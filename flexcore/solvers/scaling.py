@@ -10,7 +10,8 @@ from flexcore.errors import EmptyRegionError
 from flexcore.offers.offer import Offer
 from flexcore.offers.policies import Policy
 from flexcore.offers.regions import Box, Region
-from flexcore.problems.problem import ROUNDING, Problem, row_max, tidy
+from flexcore.problems.matrices import row_max, stretched
+from flexcore.problems.problem import ROUNDING, Problem
 from flexcore.problems.uncertainty import unit
 
 ROWS_PER_PERIOD = 10
@@ -37,6 +38,8 @@ class Rows:
         return Rows(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def __add__(self, other: "Rows") -> "Rows":
+        if not len(other):
+            return self
         pairs = [(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)]
         return Rows(
             *(sp.vstack(pair, format="csr") if sp.issparse(pair[0]) else np.concatenate(pair) for pair in pairs)
@@ -67,11 +70,11 @@ class Scaled:
         self.scale = half[self.free]
         self.period, self.device = problem.period[self.free], problem.device[self.free]
 
-        D = problem.D[:, self.free] * self.scale
+        D = stretched(problem.D[:, self.free], columns=self.scale)
         self.reach = abs(D).sum(axis=1)
         self.moving = self.reach > 0  # the periods in which some control changes p0
-        per_reach = 1 / np.where(self.moving, self.reach, 1)[:, None]
-        self.D, self.B = tidy(D * per_reach), problem.B.toarray() * per_reach
+        per_reach = 1 / np.where(self.moving, self.reach, 1)
+        self.D, self.B = stretched(D, rows=per_reach), problem.B.toarray() * per_reach[:, None]
         if firm:
             self._check_errors_can_be_met()
 
@@ -116,12 +119,15 @@ class Scaled:
             return self._no_rows
         self.seen[index] = True
         W, Theta = problem.take(index)
-        A, middle = tidy(W[:, self.free] * self.scale), W @ self.centre
+        A, middle = stretched(W[:, self.free], columns=self.scale), W @ self.centre
         lower, upper = problem.lower[index] - middle, problem.upper[index] - middle
-        per_period = sp.csr_array(np.eye(problem.T)[problem.zeta_period - 1])
-        swing, control = (Theta.power(2) @ per_period).sqrt().sum(axis=1), abs(A).sum(axis=1)
+        by_period = Theta.power(2) @ np.eye(problem.T)[problem.zeta_period - 1]
+        swing, (control, unbounded) = (
+            np.sqrt(by_period).sum(axis=1),
+            (abs(A) @ np.column_stack([np.ones(A.shape[1]), ~self.bounded])).T,
+        )
         size = swing + control
-        reach = np.where(abs(A) @ ~self.bounded > 0, np.inf, size)
+        reach = np.where(unbounded > 0, np.inf, size)
         rounding = ROUNDING * (size + abs(W) @ np.abs(self.centre))
         sides = np.column_stack([lower > rounding - reach, upper < reach - rounding])
         room = np.where(np.isinf(reach), np.inf, control) - swing + rounding
@@ -134,9 +140,10 @@ class Scaled:
         upper = np.where(sides[:, 1], upper, np.maximum(size, lower) + 0.05 * size)
         wide = upper - lower > rounding
         half = np.where(wide, (upper - lower) / 2, size)
-        per_half = 1 / half[:, None]
         offset = -(lower + upper) / 2 / half
-        return Rows(tidy(A[kept] * per_half), tidy(Theta[kept] * per_half), offset, 1.0 * wide, sides, index[kept])
+        return Rows(
+            stretched(A[kept], 1 / half), stretched(Theta[kept], 1 / half), offset, 1.0 * wide, sides, index[kept]
+        )
 
     def broken(self, offer: Offer, margin: float = 0.0) -> np.ndarray:
         """Rows not yet asked for that `offer` breaks, or comes within `margin` of its swing of: a few a period."""
@@ -145,18 +152,17 @@ class Scaled:
         candidates = np.flatnonzero((excess > 0) & ~self.seen)
         badness = excess[candidates] / (high - low + np.abs(excess))[candidates]
         candidates = candidates[np.argsort(-badness, kind="stable")]
+        if not len(candidates):
+            return candidates
         periods, chosen = self.problem.row_period[candidates], []
         by_period = [candidates[periods == t] for t in np.unique(periods)]
         by_period = [rows[np.unique(np.geomspace(1, len(rows), 40).astype(int)) - 1] for rows in by_period]
-        if not by_period:
-            return candidates
         # Neighbouring nodes have nearly the same row; enforcing the worst of them usually settles the others.
         shortlist = np.concatenate(by_period)
-        W, start = self.problem.take(shortlist)[0][:, self.free] * self.scale, 0
-        W = sp.csr_array(W)
+        W, start = stretched(self.problem.take(shortlist)[0][:, self.free], columns=self.scale), 0
         for rows in by_period:
-            block = W[start : start + len(rows)]
-            directions = unit(block[:, np.unique(block.indices)].toarray())
+            block = W[start : start + len(rows)].toarray()
+            directions = unit(block[:, block.any(axis=0)])
             alike, picked = np.abs(directions @ directions.T) > 0.99, [0]
             for position in range(1, len(rows)):
                 if len(picked) < ROWS_PER_PERIOD and not alike[position, picked].any():

@@ -12,6 +12,7 @@ from flexcore.errors import SolverError
 from flexcore.solvers.scaling import Rows, Scaled
 
 MAX_PADDED = 5e7
+DENSE_SHARE = 0.1  # of its entries, from which a matrix is multiplied faster as a dense one
 ALIKE = 2  # units are padded to a common size where the largest is at most this many times as large
 
 
@@ -122,8 +123,8 @@ class Factors:
     fit: BlockDiagonal
     own: BlockDiagonal
     inverse: BlockDiagonal
-    joint: sp.csr_array  # the coupling rows above D
-    joint_t: sp.csr_array
+    joint: sp.csr_array | np.ndarray  # the coupling rows above D
+    joint_t: sp.csr_array | np.ndarray
     couple: np.ndarray  # from the coupling rows' misfit to their pull, and below it the change in D X
     root: np.ndarray  # S = root root' is the response of D X to a pull along D'
     root_inverse: np.ndarray
@@ -136,7 +137,10 @@ class Factors:
         ]
         inverses = [np.linalg.inv(each @ blocks) for each, blocks in zip(weighted, stacks, strict=True)]
         joint = sp.vstack([layout.coupling, layout.D], format="csr")
-        M = joint @ BlockDiagonal(1 / weight[:plain], inverses, np.float64).times(joint.T.toarray(order="C"))
+        if dense := joint.nnz >= DENSE_SHARE * joint.shape[0] * joint.shape[1]:
+            joint = joint.toarray()
+        transposed = np.ascontiguousarray(joint.T) if dense else joint.T.toarray(order="C")
+        M = joint @ BlockDiagonal(1 / weight[:plain], inverses, np.float64).times(transposed)
         pull = scipy.linalg.inv(M[:k, :k] + np.diag(1 / weight[layout.own_rows :]), check_finite=False)
         change = M[k:, :k] @ pull
         root = np.linalg.cholesky(M[k:, k:] - change @ M[:k, k:])
@@ -145,7 +149,7 @@ class Factors:
             own=BlockDiagonal(np.ones(plain), stacks, dtype),
             inverse=BlockDiagonal(1 / weight[:plain], inverses, dtype),
             joint=joint.astype(dtype),
-            joint_t=sp.csr_array(joint.T, dtype=dtype),
+            joint_t=transposed.astype(dtype) if dense else sp.csr_array(joint.T, dtype=dtype),
             couple=np.vstack([pull, change]).astype(dtype),
             root=root,
             root_inverse=np.linalg.inv(root),
