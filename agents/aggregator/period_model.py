@@ -1,6 +1,6 @@
 """One period's linear model of a feeder, and the same rows in AC."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from tdflex.agents.model.resting import control_rows
 from tdflex.feeders.grid.power_flows import Flows, Grid, Linear
 
 LOCAL_SAFETY = 1.03  # on the dead bands' effect where a period is linearised, which counts if it is more than when idle
+WINDOW_ENTRIES = 32_000_000  # 256 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +96,18 @@ def _allowing_for_controls(model: FeederModel, step: int, linear: Linear, limits
 
 
 def linearise_near(model: FeederModel, step: int, controls: np.ndarray) -> Period:
-    """At these controls, or with the devices off where AC has no solution there."""
+    """For a window: at these controls, or with the devices off where AC has no solution there.
+
+    Its rows will be multiplied many times, so they are written out if the window has room for that.
+    """
     try:
-        return linearise(model, step, controls)
+        period = linearise(model, step, controls)
     except TdflexError:
-        return linearise(model, step, 0 * controls)
+        period = linearise(model, step, 0 * controls)
+    W: Any = period.rows.W
+    if isinstance(W, np.ndarray) or len(period.constant) * len(controls) * model.horizon > WINDOW_ENTRIES:
+        return period
+    return replace(period, rows=replace(period.rows, W=W @ np.eye(len(controls))))
 
 
 def _tangents(limit_pu: np.ndarray, current_pu: np.ndarray) -> np.ndarray:

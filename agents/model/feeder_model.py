@@ -21,6 +21,7 @@ from tdflex.feeders.grid.power_flows import Flows, Grid
 from tdflex.feeders.series.profiles import Profiles
 
 SPHERE_POINTS = 100  # errors tried for three load classes, which leaves none more than 12 degrees from one
+REMEMBERED = 48  # periods whose idle flows are kept, at the least
 
 Result = TypeVar("Result")
 
@@ -29,7 +30,7 @@ Result = TypeVar("Result")
 class FeederModel:
     """With `no_worse`, limits are widened in each period. With `acting`, regulators and capacitors move.
 
-    `remembered` is the number of periods whose idle flows are kept, and must exceed the horizon.
+    `horizon` is the longest window that it will serve, and decides what is worth keeping in memory.
     """
 
     name: str
@@ -42,7 +43,7 @@ class FeederModel:
     stated_limits: Limits
     no_worse: bool = False
     acting: bool = False
-    remembered: int = 48
+    horizon: int = 24
     notes: tuple[str, ...] = ()
     _by_period: dict[Any, dict[bytes, Any]] = field(default_factory=dict, init=False, repr=False)
 
@@ -137,7 +138,7 @@ class FeederModel:
     def _remembered(self, find: Callable[[int], Result], step: int) -> Result:
         known, key = self._by_period.setdefault(find.__name__, {}), np.array(self.errors.spread(step)).tobytes()
         if key not in known:
-            if len(known) >= self.remembered:
+            if len(known) >= max(REMEMBERED, self.horizon + 1):
                 del known[next(iter(known))]
             try:
                 known[key] = find(step)

@@ -92,7 +92,7 @@ def read_feeder(
         _limits(keys, network, grid, notes),
     )
     acting = keys.controls == "active" and bool(len(grid.bank))
-    model = FeederModel(*parts, acting=acting, remembered=max(48, scenario.time.horizon + 1))
+    model = FeederModel(*parts, acting=acting, horizon=scenario.time.horizon)
     problems.attempt(place, _check_devices, model, scenario, notes)
     problems.refuse(*(place + note for note in notes))
     problems.attempt(place, _check_size, scenario, model)

@@ -19,7 +19,7 @@ PATIENCE = 25  # iterations within which a sample's step must shrink, or the sam
 WATCHED = 8  # the last of those, in which a load may be seen to cross the jump in its law and come back
 PU_PER_TAP = 5e-3  # about what a control's move does to a voltage
 LEAST_MOVE = 1e-6  # of an ideal tap: a smaller one is the noise of its reading
-DENSE_PER_ENTRY, DENSE_PORTS = 25, 400  # a dense product beats a sparse solve up to so many entries for one, and ports
+DENSE_PORTS = 250  # up to so many, one dense product is quicker than rounds of sparse ones
 
 
 @dataclass(frozen=True)
@@ -175,7 +175,7 @@ class AcFlow:
     def _port_impedance(self) -> np.ndarray | Transfer:
         """What the ports' currents add to the voltages that are followed. It is dense where that is quicker."""
         count, through = len(self.ports), self.ports.through
-        if count > DENSE_PORTS or count**2 > DENSE_PER_ENTRY * self._lu.nnz:
+        if count > DENSE_PORTS:
             return Transfer(self._circuit.admittance, through, self._followed)
         blocks = (through[:, first : first + 64].toarray() for first in range(0, count + 1, 64))
         return np.hstack([self._followed @ self._lu.solve(block.astype(complex)) for block in blocks])

@@ -19,11 +19,11 @@ CORE = 50  # so few states are left to SuperLU
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, rows and columns
 
 
-def factorised(matrix: sparse.sparray) -> SuperLU:
+def factorised(matrix: sparse.sparray, least_pivot: float = LEAST_PIVOT) -> SuperLU:
     """Pivots on the diagonal halve the fill. Next to a switch of microohms, others leave 1e-8 p.u. of noise."""
     options = {"SymmetricMode": True}
     return splu(
-        sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=LEAST_PIVOT, relax=1, panel_size=1, options=options
+        sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=least_pivot, relax=1, panel_size=1, options=options
     )
 
 

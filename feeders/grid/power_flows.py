@@ -20,6 +20,7 @@ from tdflex.feeders.grid.steering import Acting, Ideal, Seeking
 from tdflex.feeders.grid.tangents import Tangent, Tangents
 
 CHUNK_ENTRIES = 100_000  # of each working array: it bounds memory, and small arrays stay in the cache
+LEAST_CHUNK = 12  # samples, as a sparse product takes about as long for a few as for one
 NUDGE = 1e-3  # of a tap, for derivatives: small beside its curvature, and large beside rounding
 ROUGH_PU = 1e-5  # of a state for the engine to start from: one Newton step of its own then gives the last six digits
 
@@ -120,7 +121,7 @@ class Grid:
         scales, count = self._stacked(scale, injection_mw, ndim=2), len(scale)
         starts = np.broadcast_to(self.bank.start if positions is None else positions, (count, len(self.bank)))
         flows = self._blank(count)
-        chunk = max(1, CHUNK_ENTRIES // max(self._ac.no_load.size, len(self.bank.changed) ** 2 // 4))
+        chunk = max(LEAST_CHUNK, CHUNK_ENTRIES // max(self._ac.no_load.size, len(self.bank.changed) ** 2 // 4))
         for first in range(0, count, chunk):
             rows = slice(first, first + chunk)
             flows.put(rows, self._solve(scales[rows].T, starts[rows].T.astype(float), mode, tolerance_pu)[1])

@@ -25,14 +25,12 @@ def sensitivities(
     shape, both = (count, inputs.shape[1]), np.hstack([taps, taps_per_direction])
     if shape[0] * shape[1] <= DENSE_ENTRIES:
         return outputs @ lu.solve(inputs.toarray()) + per_tap @ taps, per_direction, both
-    chunk = max(1, CHUNK_ENTRIES // size)
+    chunk = max(8, CHUNK_ENTRIES // size)
 
     def product(left: sparse.sparray, right: sparse.sparray, trans: str, x: np.ndarray) -> np.ndarray:
-        result = np.empty((left.shape[0], x.shape[1]))
-        for first in range(0, x.shape[1], chunk):
-            block = right @ x[:, first : first + chunk]
-            block = block.toarray() if sparse.issparse(block) else block
-            result[:, first : first + chunk] = left @ lu.solve(block, trans=trans)
+        result, live = np.zeros((left.shape[0], x.shape[1])), np.flatnonzero(x.any(axis=0))  # later errors' are zero
+        for columns in np.split(live, range(chunk, len(live), chunk)):
+            result[:, columns] = left @ lu.solve(right @ x[:, columns], trans=trans)
         return result
 
     def forward(x: np.ndarray) -> np.ndarray:

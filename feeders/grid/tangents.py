@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
 from tdflex.feeders.grid.circuit import Circuit
 from tdflex.feeders.grid.control_bank import ControlBank
+from tdflex.feeders.grid.elimination import factorised
 from tdflex.feeders.grid.ports import Ports
+
+LEAST_PIVOT = 0.1  # the diagonal holds conductances, which a transformer all but lacks
 
 
 @dataclass(frozen=True)
@@ -107,4 +110,4 @@ class Tangents:
         )
         values = np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])
         where = np.concatenate([row, row, row + n, row + n]), np.concatenate([column, column + n, column, column + n])
-        return splu(sparse.csc_array((values, where), shape=(2 * n, 2 * n)), relax=1, panel_size=1)
+        return factorised(sparse.csc_array((values, where), shape=(2 * n, 2 * n)), LEAST_PIVOT)
