@@ -1,17 +1,11 @@
-"""Runs on downloaded data: python -m benchmarks.measured [downloads] [sun] [coverage] [year]"""
+"""Runs on downloaded data: python -m benchmarks.measured [downloads] [sun] [coverage]"""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import tdflex
 from benchmarks.guarantee import OPENDSS, opendss
-from benchmarks.runs import DOWNLOADS, TDFLEX, run_here
+from benchmarks.runs import DOWNLOADS, run_here
 from benchmarks.solver import Line, run_parts
 from tdflex.report.verdict import faults
 
@@ -56,7 +50,7 @@ def downloads() -> Iterator[Line]:
         yield name, figure, "complete", run.summary["status"] == "complete"
 
 
-def _nevada(days: int) -> dict[str, Any]:
+def nevada(days: int) -> dict[str, Any]:
     """IEEE 13 on a balancing area's load and sun, with their real day-ahead forecasts."""
     common = {"file": str(DOWNLOADS.parent / "series" / "nevp_2019.csv"), "timezone": "Etc/GMT+8"}
     profiles = {
@@ -80,31 +74,10 @@ def _nevada(days: int) -> dict[str, Any]:
     }
 
 
-def year() -> Iterator[Line]:
-    """Each run is one process, whose CPU time and peak memory are taken."""
-    with tempfile.TemporaryDirectory() as folder:
-        spent = []
-        for days in (36, 365):
-            Path(scenario := f"{folder}/{days}.yaml").write_text(json.dumps(_nevada(days)))
-            command = [*TDFLEX, "run", scenario, "--in-process", "--out", out := f"{folder}/{days}"]
-            _, status, used = os.wait4(subprocess.Popen(command, stdout=sys.stderr).pid, 0)
-            assert not status, command
-            spent.append((used.ru_utime + used.ru_stime, used.ru_maxrss / 1e3))
-        (short_s, short_mb), (long_s, long_mb) = spent
-        yield "a year against 36 days: time", f"{long_s / short_s:.1f}x ({long_s:.0f} s)", "12x", long_s <= 12 * short_s
-        yield "and memory", f"{long_mb / short_mb:.2f}x ({long_mb:.0f} MB)", "1.5x", long_mb <= 1.5 * short_mb
-        mb = (page := Path(out, "report.html")).stat().st_size / 1e6
-        browser = ["chromium", "--headless", "--no-sandbox", "--virtual-time-budget=20000", "--dump-dom", page.as_uri()]
-        plots = subprocess.run(browser, capture_output=True, text=True, check=True).stdout.count(
-            'class="plot-container'
-        )
-        yield "its report", f"{mb:.1f} MB, {plots} plots drawn in Chromium", "20 MB", mb < 20 and plots > 0
-
-
 def coverage() -> Iterator[Line]:
     firm = {"transmission.reserve_price": None, "offer.shape": "ellipsoid", "time.horizon": 2, "time.commit": 2}
     run = run_here(
-        _nevada(120), {**firm, "time.start": "2019-05-01 00:00", "baselines": False, "feeders.0.devices.size": 2}
+        nevada(120), {**firm, "time.start": "2019-05-01 00:00", "baselines": False, "feeders.0.devices.size": 2}
     )
     found, steps = run.summary["validation"], run.steps
     yield "hours covered", f"{found['coverage']:.1%}", "93% to 97%", 0.93 <= found["coverage"] <= 0.97
@@ -128,4 +101,4 @@ def sun() -> Iterator[Line]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, downloads, sun, coverage, year)
+    run_parts(__doc__, downloads, sun, coverage)

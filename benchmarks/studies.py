@@ -1,0 +1,111 @@
+"""Whole studies, as ratios from one run: python -m benchmarks.studies [release] [year] [fleet] [substation]
+
+`release` takes commit 6404f09 from this clone's history, and `year` needs Chromium.
+"""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import tdflex
+from benchmarks.guarantee import opendss
+from benchmarks.measured import nevada
+from benchmarks.runs import TDFLEX, measure
+from benchmarks.solver import Line, run_parts
+from benchmarks.substation import NODES_PER_FEEDER, write_substation
+from tdflex.report.verdict import faults
+
+RELEASE = "6404f09"
+
+
+def _installed_release(folder: Path) -> Path:
+    """Its package alone, so that both run on the same libraries."""
+    archive = subprocess.run(
+        ["git", "archive", RELEASE], cwd=Path(__file__).parents[1], capture_output=True, check=True
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / "source", filter="data")
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder / "package"]
+    subprocess.run([*pip, folder / "source"], check=True)
+    return folder / "package"
+
+
+def release() -> Iterator[Line]:
+    """The quicker of two runs of each, in turn."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, seconds = Path(name), {"old": list[float](), "new": list[float]()}
+        old = "env", f"PYTHONPATH={_installed_release(folder)}"
+        for which, prefix in [("old", old), ("new", ())] * 2:
+            out = "--out", str(folder / which), "--overwrite"
+            seconds[which].append(measure(*prefix, *TDFLEX, "run", "rolling_day", "--set=time.steps=72", *out)[0])
+        summaries = [json.loads((folder / which / "summary.json").read_text()) for which in seconds]
+        assert not (folder / "old" / "series.csv").exists(), "the release has no such table, so it was not what ran"
+    theirs, ours = (min(each) for each in seconds.values())
+    yield (
+        "rolling_day, 72 steps",
+        f"{theirs / ours:.1f}x faster ({ours:.0f} s, {theirs:.0f} s)",
+        "3x",
+        theirs >= 3 * ours,
+    )
+    samples = [each["validation"]["samples"] for each in summaries]
+    yield "its AC samples", "{:,} and {:,}".format(*samples), "the same", samples[0] == samples[1]
+    print("seconds:", {task: round(each, 1) for task, each in summaries[1]["seconds"].items()})
+
+
+def year() -> Iterator[Line]:
+    with tempfile.TemporaryDirectory() as folder:
+        spent = []
+        for days in (36, 365):
+            Path(scenario := f"{folder}/{days}.yaml").write_text(json.dumps(nevada(days)))
+            spent.append(measure(*TDFLEX, "run", scenario, "--out", out := f"{folder}/{days}"))
+        (short_s, short_mb), (long_s, long_mb) = spent
+        figure = f"{long_s / short_s:.1f}x ({long_s:.0f} s, {short_s:.0f} s)"
+        yield "a year against 36 days: time", figure, "12x", long_s <= 12 * short_s
+        yield "and memory", f"{long_mb / short_mb:.2f}x ({long_mb:.0f} MB)", "1.5x", long_mb <= 1.5 * short_mb
+        mb = (page := Path(out, "report.html")).stat().st_size / 1e6
+        browser = ["chromium", "--headless", "--disable-background-networking", "--virtual-time-budget=20000"]
+        browser += ["--no-sandbox"] * (os.geteuid() == 0) + ["--dump-dom", page.as_uri()]
+        plots = subprocess.run(browser, capture_output=True, text=True, check=True).stdout.count(
+            'class="plot-container'
+        )
+        yield "its report", f"{mb:.1f} MB, {plots} plots drawn in Chromium", "20 MB", mb < 20 and plots > 0
+        started, run = time.perf_counter(), tdflex.load(out)
+        rows = len(run.steps) + len(run.devices) + sum(len(each["steps"]) for each in run.references.values())
+        seconds, found = time.perf_counter() - started, run.summary["validation"]
+        yield "its tables", f"{rows:,} rows loaded in {seconds:.1f} s", "every step", len(run.steps) == 24 * 365
+        print(f"covered {found['coverage']:.1%}; {faults(found) or 'no violation'}; saving {run.summary['saving']}")
+
+
+def _offer_seconds(master: str, **keys: object) -> float:
+    """Of the whole command, which reads the feeder too."""
+    scenario, overrides = opendss(master, controls="active", **keys)
+    return measure(*TDFLEX, "offer", scenario, *(f"--set={key}={value}" for key, value in overrides.items()))[0]
+
+
+def fleet() -> Iterator[Line]:
+    few, many = (
+        _offer_seconds("ieee8500/Master-unbal.dss", devices={"pv": 25 * k, "storage": 21 * k, "hvac": 4 * k})
+        for k in (1, 10)
+    )
+    yield "IEEE 8500, 500 devices against 50", f"{many / few:.1f}x ({many:.0f} s, {few:.0f} s)", "15x", many <= 15 * few
+
+
+def substation() -> Iterator[Line]:
+    """Its first offer, with the default fleet, and with one so large that voltage and loading limits bind."""
+    with tempfile.TemporaryDirectory() as folder:
+        scripts = [str(write_substation(Path(folder, f"{feeders}.dss"), feeders)) for feeders in (1, 6)]
+        for name, keys in {"free": {}, "binding": {"devices.size": 6, "max_loading_percent": 100}}.items():
+            small, large = (_offer_seconds(script, **keys) for script in scripts)
+            figure = f"{large / small:.1f}x ({large:.0f} s, {small:.0f} s)"
+            yield f"{6 * NODES_PER_FEEDER:,} nodes against a sixth, {name}", figure, "6x", large <= 6 * small
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, release, year, fleet, substation)
