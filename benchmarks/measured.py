@@ -50,7 +50,7 @@ def downloads() -> Iterator[Line]:
         yield name, figure, "complete", run.summary["status"] == "complete"
 
 
-def nevada(days: int) -> dict[str, Any]:
+def _nevada(days: int) -> dict[str, Any]:
     """IEEE 13 on a balancing area's load and sun, with their real day-ahead forecasts."""
     common = {"file": str(DOWNLOADS.parent / "series" / "nevp_2019.csv"), "timezone": "Etc/GMT+8"}
     profiles = {
@@ -77,7 +77,7 @@ def nevada(days: int) -> dict[str, Any]:
 def coverage() -> Iterator[Line]:
     firm = {"transmission.reserve_price": None, "offer.shape": "ellipsoid", "time.horizon": 2, "time.commit": 2}
     run = run_here(
-        nevada(120), {**firm, "time.start": "2019-05-01 00:00", "baselines": False, "feeders.0.devices.size": 2}
+        _nevada(120), {**firm, "time.start": "2019-05-01 00:00", "baselines": False, "feeders.0.devices.size": 2}
     )
     found, steps = run.summary["validation"], run.steps
     yield "hours covered", f"{found['coverage']:.1%}", "93% to 97%", 0.93 <= found["coverage"] <= 0.97

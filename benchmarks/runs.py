@@ -34,15 +34,16 @@ def run_here(scenario: Any, overrides: Any = ()) -> tdflex.Run:
 
 def measure(*command: str) -> tuple[float, float]:
     """Seconds and MB."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as errors:
         started, peak = time.perf_counter(), 0
-        process = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        process = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=errors)
         while True:
             with suppress(psutil.Error):
                 peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
             with suppress(psutil.TimeoutExpired):
                 if process.wait(0.2):
-                    raise RuntimeError(f"failed: {' '.join(command)}")
+                    errors.seek(0)
+                    raise RuntimeError(f"failed: {' '.join(command)}\n{errors.read()[-2000:]}")
                 return time.perf_counter() - started, peak / 1e6
 
 

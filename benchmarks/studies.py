@@ -6,6 +6,8 @@
 import io
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -16,8 +18,7 @@ from pathlib import Path
 
 import tdflex
 from benchmarks.guarantee import opendss
-from benchmarks.measured import nevada
-from benchmarks.runs import TDFLEX, measure
+from benchmarks.runs import DOWNLOADS, TDFLEX, measure
 from benchmarks.solver import Line, run_parts
 from benchmarks.substation import NODES_PER_FEEDER, write_substation
 from tdflex.report.verdict import faults
@@ -59,12 +60,21 @@ def release() -> Iterator[Line]:
     print("seconds:", {task: round(each, 1) for task, each in summaries[1]["seconds"].items()})
 
 
+def _tutorial_study(folder: Path) -> Path:
+    for name, source in {"smard.csv": "smard", "prices.csv": "prices_de"}.items():
+        shutil.copy(DOWNLOADS / source / "data.csv", folder / name)
+    page = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    (folder / "study.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[0])
+    return folder / "study.yaml"
+
+
 def year() -> Iterator[Line]:
+    """The tutorial's study. It starts on 2 January, as its forecasts need a day before, and 2024 has 366."""
     with tempfile.TemporaryDirectory() as folder:
-        spent = []
+        spent, scenario = [], str(_tutorial_study(Path(folder)))
         for days in (36, 365):
-            Path(scenario := f"{folder}/{days}.yaml").write_text(json.dumps(nevada(days)))
-            spent.append(measure(*TDFLEX, "run", scenario, "--out", out := f"{folder}/{days}"))
+            keys = "--set=time.start=2024-01-02 00:00", f"--set=time.steps={24 * days}"
+            spent.append(measure(*TDFLEX, "run", scenario, *keys, "--out", out := f"{folder}/{days}"))
         (short_s, short_mb), (long_s, long_mb) = spent
         figure = f"{long_s / short_s:.1f}x ({long_s:.0f} s, {short_s:.0f} s)"
         yield "a year against 36 days: time", figure, "12x", long_s <= 12 * short_s

@@ -137,3 +137,13 @@ def living(processes):
 
 def tables(folder):
     return {name: (folder / f"{name}.csv").read_text() for name in ("steps", "devices", "system")}
+
+
+def interrupt_at(step):
+    """A progress callback that presses Ctrl-C."""
+
+    def progress(task, done, steps):
+        if done == step:
+            raise KeyboardInterrupt
+
+    return progress

@@ -1,5 +1,6 @@
 """From a feeder's state to a certified offer that holds in AC. `make_offer` is the whole path."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -23,6 +24,8 @@ from tdflex.agents.aggregator.window import LOPSIDED, Window
 from tdflex.agents.messages.schema import Prices
 from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.model.feeder_model import FeederModel
+
+log = logging.getLogger("tdflex")
 
 LEVEL = LOPSIDED / 20  # share of the peak load by which a carried tilt may be out: a small part of what it corrects
 REMEDY_SPARE = 0.02  # a remedy goes further by this share, since the problem that it mends will still be tightened
@@ -56,8 +59,7 @@ def make_offer(request: Request, carried: Carryover | None) -> tuple[Proposal, C
         if expected:
             window = leaning_by(window, request.states, expected.prices, expected.stored_value)
 
-    # A hull whose anchors may pass errors on is an offer even where no firm ellipsoid is.
-    with suppress(*((EmptyRegionError, SolverError) if request.priced else ())):
+    try:
         firm = _solve(request, window, margins)
         with watch.on("AC correction"):
             if rules.ac_correction:
@@ -78,6 +80,10 @@ def make_offer(request: Request, carried: Carryover | None) -> tuple[Proposal, C
                 if (margins.binding or tilt_mw.any()) if carried else corrected:
                     handed_on = Carryover.of(window, firm, margins.wanted, tilt_mw if carried else window.tilt_mw)
         offer = firm
+    except (EmptyRegionError, SolverError) as error:
+        if not request.priced:
+            raise
+        log.info("step %d: the anchors alone are the offer, as no firm ellipsoid was found: %s", request.step, error)
 
     if expected:
         offer = add_anchors(offer, window, request.states, expected, rules, watch)

@@ -10,7 +10,7 @@ from tdflex.federation.scenario.inputs import make_feeder, read_inputs
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.report.verdict import faults, verdict
 from tdflex.studies.simulation import execute
-from tests.studies import tables, taking_prices
+from tests.studies import interrupt_at, tables, taking_prices
 
 ROOMY = "feeders.0.voltage_limits_pu=[0.9, 1.1]"
 
@@ -97,12 +97,8 @@ def test_a_measured_run_resumes_over_helics_to_the_same_tables(study, run_here, 
     keys += ["transmission.reserve_price=5", "time.horizon=2"]
     whole = run_here(study, *keys)
 
-    def interrupt(task, done, steps):
-        if done == 2:
-            raise KeyboardInterrupt
-
     with pytest.raises(KeyboardInterrupt):
-        execute(study, tmp_path / "run", keys, RunOptions(in_process=True), interrupt)
+        execute(study, tmp_path / "run", keys, RunOptions(in_process=True), interrupt_at(2))
     assert tdflex.load(tmp_path / "run").summary["steps"] == 2
     assert tables(tdflex.run(study, tmp_path / "run", overrides=keys, resume=True).path) == tables(whole.path)
 

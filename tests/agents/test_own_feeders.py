@@ -8,7 +8,7 @@ import tdflex
 from tdflex.federation.processes.whole_run import RunOptions
 from tdflex.report.verdict import faults, verdict
 from tdflex.studies.simulation import execute
-from tests.studies import FEEDER, sets, tables
+from tests.studies import FEEDER, interrupt_at, sets, tables
 
 REGULATED = FEEDER.replace("Line.second bus1=mid", "Line.second bus1=out").replace(
     "Set voltagebases",
@@ -45,12 +45,8 @@ def test_taps_carry_through_a_resume_and_rest_in_a_snapshot(study, run_here, cli
     whole = run_here(study, *keys)
     assert whole.steps["tap_operations"].sum() > 0 and not faults(whole.summary["validation"])
 
-    def interrupt(task, done, steps):
-        if done == 3:
-            raise KeyboardInterrupt
-
     with pytest.raises(KeyboardInterrupt):
-        execute(study, tmp_path / "run", keys, RunOptions(in_process=True), interrupt)
+        execute(study, tmp_path / "run", keys, RunOptions(in_process=True), interrupt_at(3))
     cli("run", study, "--out", tmp_path / "run", "--resume", "--in-process", *sets(*keys))
     assert tables(tmp_path / "run") == tables(whole.path)
 

@@ -122,3 +122,17 @@ def test_an_aggregator_goes_on_from_its_memory(study, forgotten):
     ours, theirs = (each.offer(feeder.states(2), 1)[0].region for each in (resumed, unbroken))
     assert np.array_equal(ours.E, theirs.E) != forgotten
     assert ours.log_det == pytest.approx(theirs.log_det, abs=4 * 0.02)
+
+
+@pytest.mark.parametrize("entries", [1, 200, 500_000])
+def test_a_windows_periods_in_batches_of_any_size_are_the_engines_flows(study, entries):
+    offering, rng = offering_of(study, TIGHT), np.random.default_rng(0)
+    model = offering.model
+    low, high = model.control_range(2, 4)
+    controls = rng.uniform(low[:, None], high[:, None], (4, 3, low.shape[1]))
+    zeta = rng.uniform(-0.5, 0.5, (4, 3, model.errors.K))
+    with patch("tdflex.agents.aggregator.window.BATCH_ENTRIES", entries):
+        found = offering.window(2, model.initial_states).p0_mw(controls, zeta)
+    for t, k in np.ndindex(4, 3):
+        point = model.errors.scale(2 + t, zeta[t])[k], model.fleet.to_injections @ controls[t, k]
+        assert found[t, k] == pytest.approx(model.grid.engine_flow(*point).p0_mw[0], abs=1e-5)

@@ -2,7 +2,9 @@
 
 import copy
 import json
+from dataclasses import replace
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pandapower as pp
@@ -11,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from flexcore.errors import InputError, TdflexError
 from tdflex.feeders.engines import read_network
+from tdflex.feeders.grid.ac_flow import AcFlow
 from tdflex.feeders.grid.engine import Connection
 from tdflex.feeders.pandapower.opening import read_pandapower
 from tests.feeders.grid.slopes import assert_slopes_match_the_engine
@@ -128,6 +131,35 @@ def test_an_overload_is_never_a_converged_flow_and_leaves_no_trace(phases):
     assert np.array_equal(engine[0].v_pu, engine[3].v_pu)
     with pytest.raises(TdflexError, match="does not converge"):
         grid.linearise(scale[1], mw[1], scale[:1].T)
+
+
+@pytest.mark.parametrize("error", [1.001, 1.05j, 50, np.nan])
+def test_the_engine_finds_its_own_answer_from_a_wrong_start(error):
+    """tdflex gives runpp a start, and a fault in tdflex's flow must not pass through that into the check."""
+    grid = read_network(small()).connect([])
+    true_solve = AcFlow.solve
+
+    def wrong(*given, **options):
+        found = true_solve(*given, **options)
+        return replace(found, state=found.state * error)
+
+    with patch.object(AcFlow, "solve", autospec=True, side_effect=wrong) as asked:
+        found = grid.engine_flow(np.ones(2), np.zeros(0))
+    v_pu, p0_mw = solved(small(), grid.nodes)
+    assert asked.called and np.abs(found.v_pu[0] - v_pu).max() < 1e-8
+    assert found.p0_mw[0] == pytest.approx(p0_mw, abs=1e-7)
+
+
+def test_loads_and_devices_that_share_a_bus_keep_their_own_scales():
+    net = small()
+    pp.create_loads(net, [11, 11], [0.7, 0.4], [0.1, -0.2])
+    grid = read_network(net).connect([Connection(name, "11", "abc", 0.0) for name in ("one", "two")])
+    scale, mw = np.array([0.5, 1.0, 1.6, 0.0]), np.array([0.9, -0.2])
+    flows = grid.flows(scale[None], mw[None])
+    net.load["scaling"] *= scale
+    pp.create_sgens(net, [11, 11], mw)
+    v_pu, p0_mw = solved(net, grid.nodes)
+    assert np.abs(flows.v_pu[0] - v_pu).max() < 1e-8 and flows.p0_mw[0] == pytest.approx(p0_mw, abs=1e-7)
 
 
 def test_zip_loads_in_a_file_with_the_columns_of_version_2(tmp_path):
