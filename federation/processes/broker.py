@@ -1,31 +1,57 @@
-"""The broker of `tdflex run`. It calls the roll, and stays until the last federate has left."""
+"""The brokers of `tdflex run`, one for each leg. Each calls the roll, and stays until the last federate has left."""
 
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import count, takewhile
 
 import helics as h
 
+from flexcore.errors import TdflexError
 from tdflex.federation.processes.launch import BROKER, Event, Job
+from tdflex.federation.wire.addresses import broker_arguments
+from tdflex.federation.wire.legs import LAST_ROUND, Leg
 from tdflex.federation.wire.roll_call import CHECK_SECONDS, RollCall, SilenceError
 
 LAST_WORDS_SECONDS = 0.3  # for the broker's error to leave its sockets
+COUNT_EVERY = 10  # roll calls
 
 
 class Broker:
     def __init__(self, job: Job, tell: Callable[[Event], None]) -> None:
         self._job, self._tell, self._silent, self._guests = job, tell, set[str](), list[str]()
-        self._broker = broker = h.helicsCreateBroker("zmq", BROKER, " ".join(job.broker_arguments))
-        self._roll = RollCall(
-            lambda query: h.helicsQueryBrokerExecute(query, broker), job.patience.silence_seconds, self._ended
-        )
+        self._rounds = 0
+        self._open(job.legs[0])
 
     def serve(self) -> None:
-        while not self._ended():
-            if not h.helicsBrokerWaitForDisconnect(self._broker, round(1e3 * CHECK_SECONDS)):
-                with suppress(SilenceError):  # of the broker itself, as it shuts down
-                    present = [name for name in self._roll.joined() or () if self._present(name)]
-                    self._guests = [name for name in present if name not in self._job.federates]
+        for leg in self._job.legs:
+            if leg is not self._job.legs[0]:
+                self._open(leg)
+            for call in takewhile(lambda _: not self._ended(), count(1)):
+                if not h.helicsBrokerWaitForDisconnect(self._broker, round(1e3 * CHECK_SECONDS)):
+                    with suppress(SilenceError):  # of the broker itself, as it shuts down
+                        present = [name for name in self._roll.joined() or () if self._present(name)]
+                        self._guests = [name for name in present if name not in self._job.federates]
+                        if leg.central and self._guests and call % COUNT_EVERY == 0 and not self._silent:
+                            self._check_count()
+
+    def _open(self, leg: Leg) -> None:
+        """pyhelics frees the last broker once no query is waiting in it."""
+        arguments = " ".join(broker_arguments(leg.broker, self._job.members, leg.central))
+        name = BROKER if leg is self._job.legs[0] else f"{BROKER}-{leg.steps.start}"
+        self._broker = broker = h.helicsCreateBroker("zmq", name, arguments)
+        self._roll = RollCall(
+            lambda query: h.helicsQueryBrokerExecute(query, broker), self._job.patience.silence_seconds, self._ended
+        )
+
+    def _check_count(self) -> None:
+        """Guests may ask for more moments than were allowed for. One that is stuck has a count that stands still."""
+        before, self._rounds = self._rounds, self._roll.rounds()
+        if before == self._rounds > LAST_ROUND:
+            raise TdflexError(
+                f"HELICS grants no more time after {LAST_ROUND:,} rounds; let the other federates ask for fewer "
+                "times, or use tdflex runner and take --globaltime out of the broker's command"
+            )
 
     def warn_the_rest(self) -> None:
         """External federates have no other way to learn that the run has stopped."""

@@ -96,7 +96,7 @@ def _work(name: str, job: Job, inputs: Inputs | None, tell: Tell, lifeline: Conn
 
     if name in job.federates:
         serve(
-            job.scenario, name, job.broker, job.patience, RunFolder(job.folder), job.first_step, progress, None, inputs
+            job.scenario, name, job.legs, job.patience, RunFolder(job.folder), progress, inputs=inputs, supervised=True
         )
         return
     if sys.platform != "win32":  # the federates wait for each other, so with few cores they come first

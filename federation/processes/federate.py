@@ -16,7 +16,7 @@ from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import RECORDER, TRANSMISSION
 from tdflex.federation.scenario.system_inputs import make_operator, read_system
 from tdflex.federation.store.run_folder import Journal, RunFolder
-from tdflex.federation.wire.addresses import Address
+from tdflex.federation.wire.legs import Leg
 from tdflex.federation.wire.patience import Patience
 from tdflex.federation.wire.post import LocalWire, Post
 from tdflex.federation.wire.topics import Topics
@@ -29,44 +29,49 @@ Progress = Callable[[int], None]
 def serve(
     scenario: Scenario,
     name: str,
-    broker: Address,
+    legs: Sequence[Leg],
     patience: Patience,
     folder: RunFolder | None = None,
-    first_step: int | None = None,
     progress: Progress = lambda done: None,
     config: dict[str, Any] | None = None,
     inputs: Inputs | None = None,
+    supervised: bool = False,
 ) -> None:
-    """Play one role to the end. A supervisor gives `first_step`, and itself sees when one of its processes dies."""
+    """Play one role to the end. A supervisor can resume it, and itself sees when one of its processes dies."""
     from tdflex.federation.wire.helics_wire import FederationError, HelicsWire
 
-    topics, supervised = Topics(scenario), first_step is not None
+    topics, cast = Topics(scenario), None
 
     def watches(other: str) -> bool:
         """The recorder watches everyone, guests included, and everyone the recorder."""
         return (name == RECORDER) != (other == RECORDER)
 
-    members = topics.federates, scenario.observers
-    wire = HelicsWire(config or topics.config(name), broker, *members, None if supervised else watches, patience)
-    try:
-        with quiet_if(supervised):  # the supervisor has read the same files, and given their warnings
-            cast = _cast([name], topics, scenario, inputs, folder, progress, first_step)
-        wire.start()
-        with threadpool_limits(1):  # the same digits on every machine's count of cores
-            play(cast, Post(topics, wire, scenario.time.step_minutes), scenario.time, first_step or 0)
-        wire.close()
-    except FederationError:
-        raise
-    except BaseException as error:
-        wire.abort(f"{name}: {error or type(error).__name__}")
-        raise
+    members = topics.federates, scenario.observers, None if supervised else watches
+    wires = []  # a closed one is kept: pyhelics frees a collected handle again, and a later one may have its address
+    for leg in legs:
+        wire = HelicsWire(config or topics.config(name), leg.broker.from_here, *members, patience)
+        wires.append(wire)
+        try:
+            with quiet_if(supervised):  # the supervisor has read the same files, and given their warnings
+                first_step = leg.steps.start if supervised else None
+                cast = cast or _cast([name], topics, scenario, inputs, folder, progress, first_step)
+            wire.start()
+            with threadpool_limits(1):  # the same digits on every machine's count of cores
+                play(cast, Post(topics, wire, scenario.time.step_minutes), scenario.time, leg.steps)
+            wire.close()
+        except FederationError:
+            raise
+        except BaseException as error:
+            wire.abort(f"{name}: {error or type(error).__name__}")
+            raise
 
 
 def serve_all(inputs: Inputs, folder: RunFolder, first_step: int, progress: Progress) -> None:
     """The same agents and messages, without HELICS."""
     scenario, topics = inputs.scenario, Topics(inputs.scenario)
     cast = _cast(topics.federates, topics, scenario, inputs, folder, progress, first_step)
-    play(cast, Post(topics, LocalWire(), scenario.time.step_minutes), scenario.time, first_step)
+    post = Post(topics, LocalWire(), scenario.time.step_minutes)
+    play(cast, post, scenario.time, range(first_step, scenario.time.steps))
 
 
 def _cast(

@@ -15,6 +15,7 @@ from tdflex.federation.scenario.loading import dump_scenario
 from tdflex.federation.scenario.names import RECORDER, unknown_federate
 from tdflex.federation.store.whole_writes import write_whole
 from tdflex.federation.wire.addresses import KEY_VARIABLE, Address, broker_arguments, reserved
+from tdflex.federation.wire.legs import fits
 from tdflex.federation.wire.topics import Topics
 from tdflex.feeders.files.text import read_text
 
@@ -38,7 +39,8 @@ def write_runner(
     count = len(topics.federates) + scenario.observers
     with reserved(count) as free:
         address = listen or free
-    commands = {"broker": [str(Path(BIN_DIR) / "helics_broker"), *broker_arguments(address, count)]}
+    arguments = broker_arguments(address, count, fits(scenario, scenario.time.steps))
+    commands = {"broker": [str(Path(BIN_DIR) / "helics_broker"), *arguments]}
     for name in topics.federates:
         if name not in scenario.external:
             command = [sys.executable, "-P", "-m", "tdflex", "federate", "scenario.yaml", "--name", name]

@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tdflex.federation.scenario.keys import Scenario
-    from tdflex.federation.wire.addresses import Address
+    from tdflex.federation.wire.legs import Leg
     from tdflex.federation.wire.patience import Patience
 
 LAUNCHER, BROKER = "tdflex-launcher", "broker"
@@ -44,10 +44,9 @@ class Job:
     federates: list[str]
     references: list[str]
     folder: Path
-    broker: "Address"
-    broker_arguments: list[str]
+    legs: list["Leg"]
+    members: int  # of each federation, guests included
     key: str
-    first_step: int
     patience: "Patience"
 
     def log_path(self, name: str) -> Path:

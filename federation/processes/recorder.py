@@ -9,12 +9,13 @@ from tdflex.federation.wire.topics import FeederTopics
 
 class Recorder:
     def __init__(self, journal: Journal) -> None:
-        self._journal = journal
+        self._journal, self._begun = journal, False
 
-    def save(self, post: Post, window: range, step: int, first: bool) -> None:
-        """Record one step of a window. With the `first` that this process sees come the feeders' inventories."""
+    def save(self, post: Post, window: range, step: int) -> None:
+        """Record one step of a window. With the first that this process sees come the feeders' inventories."""
         topics, journal, t = post.topics, self._journal, step - window.start
-        if first:
+        if not self._begun:
+            self._begun = True
             journal.begin({own.name: post.receive(own.inventory, step) for own in topics.feeders})
         if t == 0:
             self._system = post.receive(topics.system, step)

@@ -11,7 +11,8 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import cycle
 
 from flexcore.errors import TdflexError
 from tdflex.federation.processes.launch import BROKER, LAUNCHER, Event, Job, launcher
@@ -20,7 +21,8 @@ from tdflex.federation.scenario.inputs import Inputs, fingerprints
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.federation.store.whole_writes import write_whole
-from tdflex.federation.wire.addresses import KEY_VARIABLE, LOOPBACK, Address, broker_arguments, reserved
+from tdflex.federation.wire.addresses import KEY_VARIABLE, Address, reserved
+from tdflex.federation.wire.legs import Leg, fits, spans
 from tdflex.federation.wire.patience import Patience
 from tdflex.federation.wire.topics import Topics
 from tdflex.feeders.files.complaints import listed
@@ -54,17 +56,19 @@ def supervise(
     names = Topics(scenario).federates
     key, count = os.environ.get(KEY_VARIABLE) or secrets.token_hex(16), len(names) + scenario.observers
     (folder.path / "logs").mkdir(exist_ok=True)
-    with launcher() as starter, reserved(count, listen) as address:
+    with launcher() as starter, reserved(count, listen) as address, ExitStack() as held:
+        parts = spans(scenario, first_step)
+        # Legs take turns at two addresses, so that nobody knocks at a broker that is closing.
+        places = [address, held.enter_context(reserved(count))] if len(parts) > 1 else [address]
         job = Job(
             scenario=scenario,
             fingerprints=fingerprints(inputs),
             federates=[name for name in names if name not in scenario.external],
             references=wanted_references(scenario),
             folder=folder.path,
-            broker=Address(LOOPBACK, address.port) if address.host == "0.0.0.0" else address,
-            broker_arguments=broker_arguments(address, count),
+            legs=[Leg(steps, place, fits(scenario, len(steps))) for steps, place in zip(parts, cycle(places))],
+            members=count,
             key=key,
-            first_step=first_step,
             patience=patience,
         )
 
@@ -92,7 +96,7 @@ class _Watch:
         self.hear = self._events.put
         self._broker_lives, self._lost, self._quiet_slices = False, False, 0
         self.outcomes: dict[str, Ledger | str] = {}
-        self._steps = {SIMULATING: job.first_step, **{REFERENCE.format(name): 0 for name in job.references}}
+        self._steps = {SIMULATING: job.legs[0].steps.start, **{REFERENCE.format(name): 0 for name in job.references}}
 
     def until_finished(self, done: Callable[[], bool]) -> str | None:
         """The cause of the first failure, or None once every federate of ours and every reference has finished."""

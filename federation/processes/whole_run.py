@@ -21,6 +21,7 @@ from tdflex.federation.scenario.names import RECORDER
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.run_folder import UNFINISHED, Journal, RunFolder
 from tdflex.federation.wire.addresses import Address
+from tdflex.federation.wire.legs import Leg
 from tdflex.federation.wire.patience import Patience
 
 log = logging.getLogger("tdflex")
@@ -84,7 +85,8 @@ def record(
             )
         folder.create(scenario, {}, options.overwrite)
         with keeping_books(folder, scenario), threadpool_limits(1):
-            serve(scenario, RECORDER, options.listen, options.patience(scenario), folder, None, report, config)
+            whole = Leg(range(scenario.time.steps), options.listen)
+            serve(scenario, RECORDER, [whole], options.patience(scenario), folder, report, config)
             close(folder, scenario, read_inputs(scenario) if scenario.baselines else None, {}, started, progress)
 
 

@@ -52,15 +52,16 @@ class Cast:
             self.checkpoints[name].save(window, agent.memory())
 
 
-def play(cast: Cast, post: Post, time: Time, first_step: int) -> None:
-    """Every window from `first_step` to the end."""
-    for window in time.windows(first_step):
-        play_window(cast, post, time, window, first_step)
+def play(cast: Cast, post: Post, time: Time, leg: range) -> None:
+    """Every window of the steps that one federation plays."""
+    for window in time.windows(leg.start):
+        if window.start in leg:
+            play_window(cast, post, time, window, leg)
 
 
-def play_window(cast: Cast, post: Post, time: Time, window: range, first_step: int) -> None:
+def play_window(cast: Cast, post: Post, time: Time, window: range, leg: range) -> None:
     """`window` holds the steps that are committed. `post.at` waits until the others have had their turn."""
-    topics, start = post.topics, window.start
+    topics, start, first_step = post.topics, window.start, leg.start
 
     # The feeders tell their states and, for a hull, the operator tells the prices that it expects.
     for own, feeder in cast.feeders.items():
@@ -133,8 +134,8 @@ def play_window(cast: Cast, post: Post, time: Time, window: range, first_step: i
         # The recorder saves the step, and lets the next begin.
         if cast.recorder:
             post.at(step, Phase.SAVE)
-            cast.recorder.save(post, window, step, first=step == first_step)
-            if step < time.steps - 1:  # after the last, nobody is left to hear it
+            cast.recorder.save(post, window, step)
+            if step < leg[-1]:  # after the last, nobody is left to hear it
                 post.send(topics.saved, Saved(step=step))
 
 

@@ -22,6 +22,11 @@ class Address:
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
 
+    @property
+    def from_here(self) -> "Address":
+        """Where this host reaches a broker that listens so."""
+        return Address(LOOPBACK, self.port) if self.host == "0.0.0.0" else self
+
     @classmethod
     def parse(cls, text: str) -> "Address":
         host, _, port = text.strip().removeprefix("tcp://").rpartition(":")
@@ -72,7 +77,7 @@ def _probe(host: str, ports: range) -> None:
             probe.bind((host, port))
 
 
-def broker_arguments(address: Address, federates: int) -> list[str]:
-    """Without --globaltime, waiting federates trade time requests without pause, and starve the one that computes."""
-    interface = f"--local_interface=tcp://{socket.gethostbyname(address.host)}"
-    return [f"--federates={federates}", f"--port={address.port}", interface, "--globaltime", "--loglevel=warning"]
+def broker_arguments(address: Address, federates: int, central: bool = True) -> list[str]:
+    """A `central` broker coordinates time; `legs` says what that gains, and for how long it can."""
+    place = f"--port={address.port}", f"--local_interface=tcp://{socket.gethostbyname(address.host)}"
+    return [f"--federates={federates}", *place, *["--globaltime"] * central, "--loglevel=warning"]

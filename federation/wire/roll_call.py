@@ -44,6 +44,11 @@ class RollCall:
             raise
         return True
 
+    def rounds(self) -> int:
+        """How many a broker that coordinates time has counted, or 0 if it does not say."""
+        answer = self._ask("root", "global_time_debugging", "the broker")
+        return answer.get("time", {}).get("sequenceCounter", 0) if isinstance(answer, dict) else 0
+
     def _has_left(self, name: str) -> bool:
         return self._ask(name, "state", "the broker") in ("disconnected", None)
 
@@ -66,10 +71,9 @@ class RollCall:
         answers: list[Any] = []
 
         def ask() -> None:
-            query = h.helicsCreateQuery(target, question)
+            query = h.helicsCreateQuery(target, question)  # pyhelics frees it when it is collected
             with suppress(h.HelicsException):
                 answers.append(self._execute(query))
-            h.helicsQueryFree(query)
 
         (asking := threading.Thread(target=ask, daemon=True)).start()
         self._open[target, question] = asking, answers

@@ -15,6 +15,7 @@ from tdflex.federation.processes.whole_run import RunOptions
 from tdflex.federation.scenario.feeder_inputs import read_feeder
 from tdflex.federation.scenario.inputs import read_inputs
 from tdflex.federation.scenario.loading import load_scenario
+from tdflex.federation.wire import legs
 from tdflex.federation.wire.topics import TURN_SECONDS, Topics, Turn
 from tdflex.report.verdict import verdict
 from tdflex.studies.simulation import execute
@@ -107,7 +108,9 @@ def test_it_agrees_with_one_network_that_holds_both_grids(two_feeders, run_here,
     assert np.ptp(run.steps["source_v_pu"]) > 0.01 and taps[-1] != 0
 
 
-def test_helics_and_a_resumed_run_give_the_same_tables(two_feeders, tmp_path):
+def test_helics_and_a_resumed_run_give_the_same_tables(two_feeders, tmp_path, monkeypatch):
+    monkeypatch.setattr(legs, "MOST_MOMENTS", 320)  # so that the broker changes after two steps
+
     class StopError(Exception):
         pass
 
