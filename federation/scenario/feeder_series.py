@@ -135,12 +135,14 @@ def _learned(scenario: Scenario, measured: Mapping[str, Series], notes: list[str
         raise InputError("uncertainty.coverage: there are no forecast errors to learn from; give load or pv a forecast")
     if 1440 % time.step_minutes:
         raise InputError("uncertainty.coverage: needs periods that divide a day; change time.step_minutes")
-    errors = []
+    errors, room = [], []
     for name, each in series.items():
         actual, forecast = np.append(each.past_actual, each.actual), np.append(each.past_forecast, each.planned)
         errors.append(actual - forecast if name == PV else actual / np.maximum(forecast, LEAST_FORECAST) - 1)
+        room.append([-forecast, 1 - forecast] if name == PV else np.outer([-1, np.inf], np.ones(len(forecast))))
     assert given.coverage
-    sets = learn(np.column_stack(errors), given.coverage, 1440 // time.step_minutes, given.history_days, time.horizon)
+    per_day = 1440 // time.step_minutes
+    sets = learn(np.column_stack(errors), np.dstack(room), given.coverage, per_day, given.history_days, time.horizon)
     sets = sets[:, len(next(iter(series.values())).past_actual) :]
     if unknown := int(np.isnan(sets[1, : time.steps, 0]).sum()):
         notes.append(

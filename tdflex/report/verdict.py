@@ -46,7 +46,7 @@ def verdict(run: Run) -> list[Finding]:
     elif summary["steps"] and len(run.steps):
         findings.append(Finding("Did any limit break?", None, "Not known, as no feeder reported any samples."))
     if (outside := summary["validation"].get("outside_set", {})).get("steps") or _has_forecasts(run):
-        findings.append(_coverage(summary, outside))
+        findings.append(_coverage(summary, outside, RunFolder(run.path).scenario().uncertainty.coverage))
     if "ac" in summary:
         findings.append(_settled(summary))
     if summary["fallback_steps"]:
@@ -111,12 +111,13 @@ def _delivery(run: Run, tolerance_mw: float) -> Finding:
     )
 
 
-def _coverage(summary: dict[str, Any], outside: dict[str, int]) -> Finding:
+def _coverage(summary: dict[str, Any], outside: dict[str, int], asked: float | None) -> Finding:
     question, steps = "Did reality stay inside the set?", summary["steps"]
     if not outside["steps"]:
         return Finding(question, True, f"Yes, in all {steps:,} steps.")
     broke = ", ".join(f"{outside[key]:,} {text}" for key, text in FAULTS.items() if outside.get(key))
-    answer = f"In {summary['validation']['coverage']:.1%} of the steps. Of the {outside['steps']:,} outside it, "
+    aim = f", where {100 * asked:g}% was asked for" if asked else ""
+    answer = f"In {summary['validation']['coverage']:.1%} of the steps{aim}. Of the {outside['steps']:,} outside it, "
     return Finding(question, False if broke else None, f"{answer}{broke or 'none broke a limit'}.")
 
 

@@ -66,13 +66,32 @@ def test_a_changed_future_changes_nothing_before_it(study, run_here, tmp_path, k
     assert one["v_min_pu"][2] != other["v_min_pu"][2]
 
 
-def test_a_learned_set_covers_about_what_it_is_asked_to(study, tmp_path):
-    keys = [*measured(tmp_path, days=90)[1], "time.start=2026-05-20 00:00", "time.steps=1400", "uncertainty.samples=1"]
-    inputs = read_inputs(load_scenario(study, [*keys, "uncertainty.coverage=0.9"]))
-    feeder = make_feeder(inputs.scenario, inputs.feeders["west"])
-    assert np.mean([np.linalg.norm(feeder.draw(step).zeta[0]) <= 1 for step in range(1400)]) == pytest.approx(
-        0.9, abs=0.025
-    )
+def shortening_days(table):
+    """From 16 hours of sun to 8, so that hour after hour falls dark."""
+    half_day = np.linspace(8, 4, len(table))
+    height = np.maximum(1 - ((table.index.hour.to_numpy() - 12) / half_day) ** 2, 0)
+    table["sun_ahead"] = 0.6 * height
+    table["sun"] = height * np.clip(0.6 + 0.2 * np.random.default_rng(2).normal(size=len(table)), 0.01, 1)
+
+
+def learning_feeder(study, folder, change):
+    keys = [*measured(folder, days=90, change=change)[1], "time.start=2026-05-20 00:00", "time.steps=1400"]
+    inputs = read_inputs(load_scenario(study, [*keys, "uncertainty.samples=1", "uncertainty.coverage=0.9"]))
+    return make_feeder(inputs.scenario, inputs.feeders["west"])
+
+
+@pytest.mark.parametrize("change", [lambda table: None, shortening_days], ids=["steady", "autumn"])
+def test_a_learned_set_covers_about_what_it_is_asked_to(study, tmp_path, change):
+    feeder = learning_feeder(study, tmp_path, change)
+    assert np.mean([feeder.draw(step).inside for step in range(1400)]) == pytest.approx(0.9, abs=0.025)
+
+
+def test_errors_that_no_learned_set_can_cover_do_not_blow_it_up(study, tmp_path):
+    def snowed_under(table):
+        table.loc[table.index.day % 2 == 0, "sun"] = 0.0
+
+    load = learning_feeder(study, tmp_path, snowed_under).model.errors.learned["load"]
+    assert load[1, -24:].mean() == pytest.approx(0.02 * np.sqrt(2 / 0.1), rel=0.1)  # Chebyshev's radius
 
 
 def test_an_uncertain_sun_costs_room_and_breaks_nothing(study):
