@@ -74,11 +74,15 @@ class FeederHistory:
 
 
 class History:
-    """`congested` has the steps in which each branch was at its limit. `events` are the first of `event_count`."""
+    """`congested` has the steps in which each branch was at its limit. `events` are the first of `event_count`.
+
+    Steps outside the error set come last, so that their many faults hide none that an offer should have ruled out.
+    """
 
     def __init__(self, folder: RunFolder, steps: int) -> None:
         self.feeders = {name: FeederHistory(each, steps) for name, each in folder.inventories().items()}
         self.events, self.event_count = list[tuple[Any, ...]](), 0
+        excused = list[tuple[Any, ...]]()
         self.congested: dict[str, list[int]] = defaultdict(list)
         for record in map(folder.record, range(steps)):
             for branch in record.system.congested:
@@ -89,5 +93,9 @@ class History:
             for name, each in record.feeders.items():
                 self.feeders[name].add(record.step, each, show=record.step in (0, steps // 2, steps - 1))
                 found += [(name, text) for text in each.notices()]
-            self.events += [(record.step, record.time[:16], *event) for event in found[: MAX_EVENTS - len(self.events)]]
+            outside = {name for name, each in record.feeders.items() if not (each.report.inside_set or each.fallback)}
+            for name, text in found:
+                if len(kept := excused if name in outside else self.events) < MAX_EVENTS:
+                    kept.append((record.step, record.time[:16], name, text))
             self.event_count += len(found)
+        self.events = [*self.events, *excused][:MAX_EVENTS]

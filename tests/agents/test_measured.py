@@ -8,6 +8,8 @@ import tdflex
 from tdflex.federation.processes.whole_run import RunOptions
 from tdflex.federation.scenario.inputs import make_feeder, read_inputs
 from tdflex.federation.scenario.loading import load_scenario
+from tdflex.federation.store.run_folder import RunFolder
+from tdflex.report.page_history import History
 from tdflex.report.verdict import faults, verdict
 from tdflex.studies.simulation import execute
 from tests.studies import interrupt_at, tables, taking_prices
@@ -64,6 +66,18 @@ def test_a_changed_future_changes_nothing_before_it(study, run_here, tmp_path, k
     )
     assert one[:2].equals(other[:2]) and one["dispatch_mw"][2] == other["dispatch_mw"][2]
     assert one["v_min_pu"][2] != other["v_min_pu"][2]
+
+
+def test_the_report_lists_a_fallback_before_earlier_faults_outside_the_set(study, run_here, tmp_path):
+    def cloud_then_overload(table):
+        table.loc["2026-07-15 08:00", "sun"] = 0.0
+        table.loc["2026-07-15 11:00", ["load", "load_ahead"]] = 3.0
+
+    keys = [*measured(tmp_path, change=cloud_then_overload)[1], "time.horizon=1", "time.commit=1"]
+    run = run_here(study, *keys, "uncertainty.delta=0.5", "uncertainty.pv_delta=0.15")
+    events = History(RunFolder(run.path), 4).events
+    assert events[0][0] == 3 and "no offer" in events[0][3]
+    assert events[-1][0] == 0 and "outside the set" in events[-1][3]
 
 
 def shortening_days(table):
