@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import signal
@@ -12,6 +13,9 @@ from tests.studies import write_study
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+gc.set_threshold(20_000)  # a full collection walks every library that any test has imported
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of some hundred processes would compile the source anew
 
 
 @pytest.fixture(scope="session")

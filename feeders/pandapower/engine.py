@@ -61,8 +61,9 @@ def run_balanced(
     raise pp.LoadflowNotConverged("the voltage-dependent loads did not settle")
 
 
-def run_unbalanced(net: pp.pandapowerNet, tolerance_mva: float = 1e-8) -> None:
-    pp.runpp_3ph(net, numba=False, max_iteration=100, tolerance_mva=tolerance_mva)
+def run_unbalanced(net: pp.pandapowerNet, tolerance_mva: float = 1e-8, patient: bool = True) -> None:
+    """runpp_3ph limits two nested loops by one number, so a `patient` one takes half a minute to give up."""
+    pp.runpp_3ph(net, numba=False, max_iteration=100 if patient else 30, tolerance_mva=tolerance_mva)
 
 
 def solved_cases(net: pp.pandapowerNet, unbalanced: bool) -> list[dict]:
@@ -149,7 +150,7 @@ class PandapowerEngine:
         try:
             with quiet():
                 if prepared.unbalanced:
-                    run_unbalanced(net, prepared.tolerance_mva)
+                    run_unbalanced(net, prepared.tolerance_mva, patient=not rough or bool(np.isfinite(rough()).all()))
                 elif not point.acting:
                     run_balanced(net, self._zip_loads, prepared.tolerance_mva, self._case)
                 elif not self._come_to_rest():
