@@ -1,7 +1,7 @@
 """One feeder's run as a Matplotlib figure."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ def draw_feeder(
     steps: pd.DataFrame,
     devices: pd.DataFrame,
     references: Mapping[str, pd.DataFrame],
+    voltages_at: Callable[[int], np.ndarray],
     minutes: int,
     span: tuple[Any, Any],
 ) -> Figure:
@@ -68,8 +69,10 @@ def draw_feeder(
             power.plot(steps["time"][where], steps["dispatch_mw"][where], mark, color=ORANGE, label=label)
     for kind, own in devices[devices["feeder"] == name].groupby("kind", sort=False):
         line(kinds, KINDS[kind].injects * own.groupby("step")["p_mw"].sum(), kind, KIND_COLOURS.get(kind, GREY))
-    line(voltage, steps["v_max_pu"], "highest", BLUE)
-    line(voltage, steps["v_min_pu"], "lowest", GREEN)
+    extremes = [(v.min(), v.max()) if v.size else (np.nan, np.nan) for v in map(voltages_at, steps.index)]
+    v_pu = pd.DataFrame(extremes, steps.index, ["low", "high"])
+    line(voltage, v_pu["high"], "highest", BLUE)
+    line(voltage, v_pu["low"], "lowest", GREEN)
     line(price, steps["price_per_mwh"].round(PRICE_DECIMALS), "price", GREY)
     titles = "Substation power (MW)", "Injection (MW)", "Voltage (p.u.)", "Price (per MWh)"
     for axes, title in zip(panels, titles, strict=True):

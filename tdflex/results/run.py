@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from tdflex.federation.store.run_folder import RunFolder
@@ -87,7 +88,14 @@ class Run:
         keys = feeder_keys(self._folder.scenario(), feeder)
         references = {name: each["steps"] for name, each in self.references.items()}
         minutes = self._folder.scenario().time.step_minutes
-        return draw_feeder(keys.name, self.steps, self.devices, references, minutes, (start, end))
+        at_source = inventory.source_nodes if (inventory := self._folder.inventories().get(keys.name)) else []
+
+        def voltages_at(step: int) -> np.ndarray:
+            """Without the source's bus, which nothing in the feeder moves."""
+            v_pu = self._folder.record(step).feeders[keys.name].report.v_pu
+            return np.empty(0) if v_pu is None else v_pu[~np.isin(np.arange(len(v_pu)), at_source)]
+
+        return draw_feeder(keys.name, self.steps, self.devices, references, voltages_at, minutes, (start, end))
 
     def _table(self, name: str) -> pd.DataFrame:
         return run_table(self._folder, name, self.summary)

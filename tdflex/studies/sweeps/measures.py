@@ -28,7 +28,8 @@ def measures(run: Run) -> dict[str, Any]:
     summary, offers, tally = run.summary, run.offers, run.summary["validation"]
     saving, share = summary.get("saving", {}), captured_share(summary)
     cost, expected = summary["cost"], saving.get("expected", summary["cost"])
-    made = offers[offers["fallback"].isna()] if len(offers) else offers
+    # A single point has no axis, and its empty sum would pass for an ellipsoid of 1 MW.
+    made = offers[offers["fallback"].isna() & (offers["rank"] > 0)] if len(offers) else offers
     return {
         "steps": summary["steps"],
         "fallback_steps": summary["fallback_steps"],

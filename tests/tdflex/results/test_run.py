@@ -42,6 +42,8 @@ def test_the_plot_shows_the_tables(run):
     assert np.array_equal(lines["dispatch"], run.steps["dispatch_mw"])
     assert np.array_equal(lines["central control"], run.references["centralized"].steps["realized_mw"])
     assert np.array_equal(lines["hvac"], -run.devices.query("kind == 'hvac'")["p_mw"])
+    assert np.array_equal(lines["lowest"], run.steps["v_min_pu"])
+    assert (lines["highest"] < run.steps["v_max_pu"]).all()  # at night the source's bus is highest, and is left out
     assert figure._repr_png_().startswith(b"\x89PNG")
     assert len(run.plot(start="2026-10-25 03:00").axes[0].lines[0].get_ydata()) == 2
     with pytest.raises(ValueError, match="no finished step"):

@@ -21,7 +21,7 @@ from tdflex.report.sweep_figure import draw_sweep
 from tdflex.studies.in_memory import Copies
 from tdflex.studies.sweeps import lines
 from tdflex.studies.sweeps.axes import read_axes, seed_axis
-from tdflex.studies.sweeps.measures import MEASURES, means
+from tdflex.studies.sweeps.measures import MEASURES, means, measures
 from tdflex.studies.sweeps.parcels import content_of, pack, run_parcel
 from tests.studies import FEEDER, finish, living, sets, start, tables, wait_until, write_study
 
@@ -78,6 +78,16 @@ def test_a_sweep_prints_its_violations_and_compares_expected_costs(study, tmp_pa
     assert "log_det_mean" not in header and "log det is not shown" in out
     expected = tdflex.load(tmp_path / table["folder"][0]).summary["saving"]["expected"]
     assert table["saving"][0] == pytest.approx(expected["uncoordinated"] - expected["coordinated"])
+
+
+def test_a_single_point_has_no_log_det_to_average(study, run_here):
+    pv = "feeders.0.devices=[{name: roof, kind: pv, bus: end, p_max_kw: 400}]"
+    keys = pv, "uncertainty.delta=0", "time.horizon=1", "time.start=2026-07-15 04:00"
+    dawn, night = run_here(study, *keys, "time.steps=5"), run_here(study, *keys, "time.steps=1")
+    sun = dawn.series["pv"]
+    assert 0 < (sun > 0).sum() < 5 and not dawn.summary["fallback_steps"]
+    assert measures(dawn)["log_det_mean"] == pytest.approx(np.log(0.4 * sun[sun > 0] / 2).mean(), abs=0.05)
+    assert measures(night)["log_det_mean"] is None
 
 
 def scattered_study(folder):
