@@ -1,5 +1,6 @@
 """Opening pandapower networks: bundled ones by name, and JSON and Excel files of any pandapower version."""
 
+import copy
 import difflib
 import inspect
 import logging
@@ -9,6 +10,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import pandapower as pp
@@ -37,7 +39,7 @@ def quiet() -> Iterator[None]:
 def read_pandapower(source: str | Path) -> pp.pandapowerNet:
     """The network called "pandapower:NAME", or the one in a .json or .xlsx file."""
     if str(source).lower().startswith(PREFIX):
-        return _bundled(str(source)[len(PREFIX) :].strip())
+        return copy.deepcopy(_bundled(str(source)[len(PREFIX) :].strip()))
     path = Path(source)
     suffix = path.suffix.lower()
     if suffix in (".p", ".pkl", ".pickle"):
@@ -89,6 +91,7 @@ def _from_json(path: Path) -> object:
     return net
 
 
+@lru_cache(maxsize=4)  # pandapower takes a second to open even the smallest
 def _bundled(name: str) -> pp.pandapowerNet:
     makers = {
         key: maker

@@ -211,3 +211,8 @@ def test_devices_need_a_live_bus_and_a_phase_that_is_modelled():
         crowded_grid("balanced")[0].connect([Connection("x", "22", "abc", 0.0), Connection("y", "11", "a", 0.0)])
     assert "device x: bus 22 is not in the network, or has no supply" in caught.value.problems[0]
     assert "device y: phase a needs an unbalanced network" in caught.value.problems[1]
+
+
+def test_changing_a_bundled_network_does_not_reach_its_next_reader():
+    read_pandapower("pandapower:case33bw").load["p_mw"] *= 2
+    assert read_pandapower("pandapower:case33bw").load["p_mw"].sum() == pytest.approx(3.715)  # Baran and Wu's total
