@@ -1,4 +1,4 @@
-"""Whole studies, as ratios from one run: python -m benchmarks.studies [release] [year] [fleet] [substation]
+"""Whole studies, as ratios from one run: python -m benchmarks.studies [release] [tutorial] [year] [fleet] [substation]
 
 `release` takes commit 6404f09 from this clone's history, and `year` needs Chromium.
 """
@@ -7,6 +7,7 @@ import io
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import pandas as pd
+
 import tdflex
 from benchmarks.guarantee import opendss
 from benchmarks.runs import DOWNLOADS, TDFLEX, measure
@@ -24,6 +27,7 @@ from benchmarks.substation import NODES_PER_FEEDER, write_substation
 from tdflex.report.verdict import faults
 
 RELEASE = "6404f09"
+TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
 
 
 def _installed_release(folder: Path) -> Path:
@@ -63,9 +67,25 @@ def release() -> Iterator[Line]:
 def _tutorial_study(folder: Path) -> Path:
     for name, source in {"smard.csv": "smard", "prices.csv": "prices_de"}.items():
         shutil.copy(DOWNLOADS / source / "data.csv", folder / name)
-    page = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    page = TUTORIAL.read_text(encoding="utf-8")
     (folder / "study.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[0])
     return folder / "study.yaml"
+
+
+def tutorial() -> Iterator[Line]:
+    """Its commands and its Python, word for word."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = _tutorial_study(Path(name)).parent
+        for language, code in re.findall(r"```(sh|python)\n(.*?)```", TUTORIAL.read_text(encoding="utf-8"), re.DOTALL):
+            commands = [[sys.executable, "-c", code]]
+            if language == "sh":
+                commands = [[*TDFLEX, *shlex.split(line)[1:]] for line in code.splitlines()]
+            for command in commands:
+                subprocess.run(command, cwd=folder, stdout=subprocess.DEVNULL, check=True)
+        missing = [each for each in ("noon.json", "day.pdf", "prices/sweep.pdf") if not (folder / each).exists()]
+        yield "the tutorial's files", f"{len(missing)} missing", "none", not missing
+        means = pd.read_csv(folder / "prices" / "means.csv")
+        yield "its means", f"{len(means)} rows", "one for each of two prices", len(means) == 2
 
 
 def year() -> Iterator[Line]:
@@ -118,4 +138,4 @@ def substation() -> Iterator[Line]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, release, year, fleet, substation)
+    run_parts(__doc__, release, tutorial, year, fleet, substation)

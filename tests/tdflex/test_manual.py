@@ -30,8 +30,8 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
     assert run.devices.query("step == 0")["kind"].value_counts().to_dict() == {"pv": 33, "storage": 28, "hvac": 5}
 
 
-def test_the_tutorial(tmp_path, monkeypatch, cli, shared):
-    """Word for word, but for a sweep that is cut short."""
+def test_the_tutorial_up_to_its_sweep(tmp_path, monkeypatch, cli, shared):
+    """benchmarks.studies follows it to the end."""
     monkeypatch.chdir(tmp_path)
     for name, folder in {"smard.csv": "smard", "prices.csv": "prices_de"}.items():
         shutil.copy(shared / "data" / "downloads" / folder / "data.csv", name)
@@ -40,16 +40,17 @@ def test_the_tutorial(tmp_path, monkeypatch, cli, shared):
             exec(code, {})
         elif language == "sh":
             for line in code.splitlines():
-                if line.startswith("tdflex sweep"):
-                    line = line.replace("=0,50", "=0").replace("=1..3", "=1..2") + " --set time.steps=1"
                 words = shlex.split(line)[1:]
-                finish(start(*words)) if words[0] == "run" else cli(*words)  # a run is quicker from its own process
+                if words[0] == "run":
+                    finish(start(*words))  # quicker from its own process
+                elif words[0] != "sweep":
+                    cli(*words)
         else:
             Path(re.findall(r"Save this as `(.+?)`", text)[0]).write_text(code)
     run = tdflex.load("day")
     assert not run.steps.query("inside_set").filter(like="violations").any(axis=None)
     assert 0 < run.summary["saving"]["share_percent"] < 105 and run.summary["fallback_steps"] == 0
-    assert all(Path(name).exists() for name in ("noon.json", "day.pdf", "prices/sweep.pdf", "prices/means.csv"))
+    assert all(Path(name).exists() for name in ("noon.json", "day.pdf"))
 
 
 def test_the_examples(study, tmp_path, monkeypatch, capsys):
