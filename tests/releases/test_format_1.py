@@ -2,8 +2,6 @@
 
 import contextlib
 import json
-import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,58 +15,24 @@ from tdflex.federation.scenario.loading import dump_scenario, load_scenario
 from tdflex.federation.store.first_release import as_started
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.federation.wire.addresses import reserved
-from tests.releases.write_fixtures import HERE, PYTHON
+from tests.releases.stored import ROUNDING, TABLES, assert_holds, assert_is_the_run, copy_as_if_written_here
 from tests.studies import finish, start
 
 STORED = Path(__file__).with_name("format_1")
-TABLES = ("steps", "devices", "system")
-ROUNDING = 1e-6  # the solvers stop at about 1e-8, and other machines add in another order
 
 
 @pytest.fixture
 def old(tmp_path, monkeypatch):
-    """A copy of the stored files, as if that release had just written them here."""
-    from helics.bin import BIN_DIR
-
-    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
-    places = {
-        HERE: tmp_path,
-        f"{PYTHON}/bin/python": sys.executable,
-        f"{PYTHON}/lib/python3.11/site-packages/helics/install/bin": BIN_DIR,
-    }
-    for path in [*tmp_path.rglob("*.yaml"), *tmp_path.rglob("*.json")]:
-        text = path.read_text()
-        for placeholder, place in places.items():
-            text = text.replace(placeholder, str(place))
-        path.write_text(text)
+    copy_as_if_written_here(STORED, tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path
-
-
-def assert_holds(table, stored_csv, tolerance):
-    """Every stored column is there with its values. Later releases may add columns."""
-    stored = pd.read_csv(STORED / stored_csv, float_precision="round_trip")
-    assert len(table) == len(stored) > 0
-    for name, column in stored.items():
-        if pd.api.types.is_numeric_dtype(column) and column.notna().any():
-            np.testing.assert_allclose(table[name].astype(float), column, tolerance, tolerance, err_msg=name)
-        else:
-            assert table[name].fillna("").astype(str).tolist() == column.fillna("").tolist(), name
-
-
-def assert_is_the_unbroken_run(folder):
-    summary, stored = tdflex.load(folder).summary, json.loads((STORED / "unbroken/summary.json").read_text())
-    assert summary["status"] == "complete"
-    assert summary["cost"]["coordinated"] == pytest.approx(stored["cost"]["coordinated"], rel=ROUNDING)
-    for name in TABLES:
-        assert_holds(pd.read_csv(folder / f"{name}.csv"), f"unbroken/{name}.csv", ROUNDING)
 
 
 def test_a_run_loads_and_is_reported(old, cli):
     run, stored = tdflex.load("complete"), json.loads((STORED / "complete/summary.json").read_text())
     assert run.summary["status"] == "complete" and run.summary["cost"] == stored["cost"]
     for name in TABLES:
-        assert_holds(getattr(run, name), f"complete/{name}.csv", 1e-12)
+        assert_holds(getattr(run, name), STORED / f"complete/{name}.csv", 1e-12)
     assert run.offers["shape"].tolist() == ["hull"] * 8
     assert [plan[0] for plan in run.offers["dispatch_mw"]] == run.steps["dispatch_mw"].tolist()
     assert all(E.shape == (3, 3) and anchors.shape[1] == 3 for E, anchors in run.offers[["E", "anchors"]].to_numpy())
@@ -106,7 +70,7 @@ def test_snapshots_of_a_run_solve_to_its_results(old, cli):
 def test_an_interrupted_run_resumes_to_the_tables_of_an_unbroken_one(old, cli):
     assert tdflex.load("interrupted").summary["steps"] == 2
     cli("run", "inputs/study.yaml", "--out=interrupted", "--resume")
-    assert_is_the_unbroken_run(old / "interrupted")
+    assert_is_the_run(old / "interrupted", STORED / "unbroken")
     for name in ("steps/000000.json", "steps/000001.json"):  # it went on, and did not start again
         assert (old / "interrupted" / name).read_bytes() == (STORED / "interrupted" / name).read_bytes()
 
@@ -133,7 +97,7 @@ def test_an_interrupted_run_is_not_resumed_with_a_later_key(old, cli, key):
 def test_a_sweep_reuses_its_cases(old, cli):
     out, _ = cli("sweep", "inputs/study.yaml", "--out=sweep", "--vary=seed=1,2", "--set=time.steps=1", "--json")
     assert (json.loads(out)["ran"], json.loads(out)["failed"]) == (0, 0)
-    assert_holds(pd.read_csv("sweep/sweep.csv"), "sweep/sweep.csv", 1e-12)
+    assert_holds(pd.read_csv("sweep/sweep.csv"), STORED / "sweep/sweep.csv", 1e-12)
 
 
 def test_a_runner_folder_runs_under_helics_run(old):
@@ -143,7 +107,7 @@ def test_a_runner_folder_runs_under_helics_run(old):
     with reserved(6) as address:  # another test may have the stored port
         path.write_text(path.read_text().replace("=23404", f"={address.port}").replace(":23404", f":{address.port}"))
         finish(start("run", "--path", path, program=["helics"]))
-    assert_is_the_unbroken_run(old / "runner/run")
+    assert_is_the_run(old / "runner/run", STORED / "unbroken")
 
 
 def test_the_problem_file_opens_and_the_offer_file_is_what_is_written_today(old, cli):
