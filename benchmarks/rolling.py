@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.guarantee import BINDING, OTHERS
 from benchmarks.solver import Line, run_parts
 from tdflex.agents.aggregator.agent import Aggregator
-from tdflex.agents.aggregator.loss_correction import Proposal
+from tdflex.agents.aggregator.loss_correction import FeederOffer
 from tdflex.agents.messages.schema import OfferMessage, Prices, States
 from tdflex.agents.trials.validation import validate
 from tdflex.federation.scenario.inputs import make_feeder, offer_rules, read_inputs
@@ -39,7 +39,7 @@ SAMPLES = 500  # in each window
 class Made:
     seconds: float
     solver_seconds: float
-    proposal: Proposal | None
+    proposal: FeederOffer | None
 
 
 def _make(aggregator: Aggregator, states: States, prices: Prices) -> tuple[Made, OfferMessage]:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from flexcore.devices.base import Device, Weather
-from flexcore.devices.fleet_rows import FleetRows, NetworkPeriod
+from flexcore.devices.base import Device, Forecast
+from flexcore.devices.fleet_constraints import FleetConstraints, NetworkPeriod
 from flexcore.devices.hvac import HVAC
 from flexcore.devices.pv import PV
 from flexcore.devices.storage import Storage
 from flexcore.errors import EmptyRegionError
 from flexcore.matfiles import VECTORS, make_problem
-from flexcore.offers.regions import Region
+from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.problems.problem import Problem
 from flexcore.solvers.scaling import Scaled
 
@@ -35,7 +35,7 @@ def radial_problem(
     """PV, storage and HVAC `counts` on a 1 MW feeder, in the LinDistFlow model. `spread` is in decades of size."""
     hours = (first_hour + step_hours * np.arange(T)) % 24
     sun = np.where((hours > 6) & (hours < 19), np.sin((hours - 6) / 13 * np.pi), 0)
-    weather = Weather(step_hours, sun, 28 + 5 * np.sin((hours - 9) / 12 * np.pi))
+    weather = Forecast(step_hours, sun, 28 + 5 * np.sin((hours - 9) / 12 * np.pi))
     devices: list[Device] = []
     for kind, count, total_kw in zip((PV, Storage, HVAC), counts, (500, 400, 50), strict=True):
         sizes = 10 ** rng.uniform(-spread, spread, count)
@@ -57,7 +57,7 @@ def radial_problem(
         errors = delta * level * load.sum(axis=0)
         periods.append(NetworkPeriod(resistance[:, at] * sign, -delta * drop, *limits, -sign * losses, errors, level))
     states = np.array([device.initial_state for device in devices])
-    return FleetRows.of(devices, states, weather).problem(periods, [f"bus {bus}" for bus in range(buses)])
+    return FleetConstraints.of(devices, states, weather).problem(periods, [f"bus {bus}" for bus in range(buses)])
 
 
 def arrays_of(problem: Problem) -> dict[str, np.ndarray]:
@@ -126,7 +126,7 @@ def _breaking_point(problem: Problem) -> float:
     while bad - good > 1e-3 * bad and bad > 1e-6:
         middle = (good + bad) / 2
         try:
-            Conic(Scaled(problem.scale_errors(middle), True), Region, "affine", "clarabel").interior()
+            Conic(Scaled(problem.scale_errors(middle), True), Ellipsoid, "affine", "clarabel").interior()
             good = middle
         except EmptyRegionError:
             bad = middle

@@ -1,6 +1,7 @@
 """Writes docs/python.md from the docstrings of the public names: python docs/make_reference.py"""
 
 import inspect
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +16,7 @@ HEADER = """# Python reference
 <!-- Written by make_reference.py from the docstrings: edit those, and run it. -->
 
 These names are the public interface. Other modules may change.
-Shapes are in brackets, for T periods, N controls and K load classes.
+Shapes are in brackets, for T periods, N controls and K axes of the forecast error.
 """
 # The public members of a class, or of what a function returns or an attribute holds.
 MEMBERS = {
@@ -32,7 +33,27 @@ MEMBERS = {
 def _doc(thing: Any) -> str:
     """Its own docstring: not an inherited one, nor the signature that a dataclass makes up."""
     text = inspect.cleandoc(getattr(thing, "__doc__", None) or "")
-    return "" if inspect.isclass(thing) and text.startswith(f"{thing.__name__}(") else text
+    if inspect.isclass(thing) and text.startswith(f"{thing.__name__}("):
+        return ""
+    return text
+
+
+def _markdown(docstring: str) -> str:
+    """A numpydoc docstring as Markdown: each section becomes a list with an item for each of its entries."""
+    summary, *sections = re.split(r"^(\w+)\n-{3,}\n", docstring, flags=re.MULTILINE)
+    blocks = [summary.strip()]
+    for title, body in zip(sections[::2], sections[1::2], strict=True):
+        if title not in ("Parameters", "Attributes", "Returns", "Raises"):
+            blocks.append(body.strip())
+            continue
+        items = []
+        for entry in re.split(r"\n(?=\S)", body.strip()):
+            heading, _, description = entry.partition("\n")
+            name, _, kind = heading.partition(" : ")
+            label = f"`{name}`, {kind}" if kind else heading
+            items.append(f"- {label}. {' '.join(description.split())}".rstrip())
+        blocks += [f"*{title}*", "\n".join(items)]
+    return "\n\n".join(blocks)
 
 
 def _call(name: str, thing: Any) -> str:
@@ -44,32 +65,42 @@ def _call(name: str, thing: Any) -> str:
 def _member(owner: type, name: str) -> Any:
     """The function behind a method or property, or None for a plain attribute."""
     found = inspect.getattr_static(owner, name, None)
-    found = found.fget if isinstance(found, property) else found.func if isinstance(found, cached_property) else found
+    if isinstance(found, property):
+        return found.fget
+    if isinstance(found, cached_property):
+        return found.func
     return found if inspect.isfunction(found) else None
 
 
 def _section(name: str, thing: Any) -> Iterator[str]:
     """Raises ValueError for a public name that nothing describes."""
-    if not (text := _doc(thing)):
+    docstring = _doc(thing)
+    if not docstring:
         raise ValueError(f"{name} has no docstring")
+    yield f"### {name}\n"
     # Users get an Offer and its parts from others, and only catch the errors.
-    called = inspect.isfunction(thing) or name in ("tdflex.Run", "flexcore.Solver")
-    yield f"### {name}\n" + (f"\n`{_call(name, thing)}`\n" if called else "") + f"\n{text}\n"
+    if inspect.isfunction(thing) or name in ("tdflex.Run", "flexcore.Solver"):
+        yield f"`{_call(name, thing)}`\n"
+    text = _markdown(docstring)
+    yield f"{text}\n"
     if name not in MEMBERS:
         return
+
     owner = thing if inspect.isclass(thing) else get_type_hints(thing)["return"]
-    lines, parts = [], []
+    subsections: list[str] = []
     for member in MEMBERS[name].split():
         function = _member(owner, member)
-        if function and (own := _doc(function)):
+        if function and _doc(function):
             is_method = function is inspect.getattr_static(owner, member)
-            first, *rest = [" ".join(paragraph.split()) for paragraph in own.split("\n\n")]
-            lines.append("\n  ".join([f"- `{_call(member, function) if is_method else member}`: {first}", *rest]))
+            label = _call(member, function) if is_method else member
+            yield f"**`{label}`**: {_markdown(_doc(function))}\n"
         elif f"`{member}`" not in text:
             raise ValueError(f"{name}.{member} has no docstring, and that of {name} does not name it")
-        if (path := f"{name}.{member}") in MEMBERS:
-            parts += _section(path, get_type_hints(function)["return"] if function else get_type_hints(owner)[member])
-    yield from ["\n".join(lines) + "\n"] * bool(lines) + parts
+        path = f"{name}.{member}"
+        if path in MEMBERS:
+            kind = get_type_hints(function)["return"] if function else get_type_hints(owner)[member]
+            subsections += _section(path, kind)
+    yield from subsections
 
 
 def reference() -> str:

@@ -5,15 +5,18 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from flexcore.errors import EmptyRegionError, SolverError, TdflexError
-from flexcore.offers.hull_policy import HullPolicy, OwnAnswersPolicy
-from flexcore.offers.policies import CornerPolicy, Policy
+from flexcore.offers.corner_policy import CornerPolicy
+from flexcore.offers.ellipsoid import Ellipsoid
+from flexcore.offers.hull import Hull
+from flexcore.offers.hull_policy import HullPolicy, PricedHullPolicy
+from flexcore.offers.policies import Policy
 from flexcore.offers.quadratic_policy import QuadraticPolicy
-from flexcore.offers.regions import SLACK, Hull, Region
+from flexcore.offers.regions import SLACK, Region
 from flexcore.offers.terms import Terms
 from flexcore.solvers.splitting.warm import WarmStart
 from tdflex.agents.aggregator.carryover import Carryover
 from tdflex.agents.aggregator.fallback import harmless_as_can_be
-from tdflex.agents.aggregator.loss_correction import Proposal
+from tdflex.agents.aggregator.loss_correction import FeederOffer
 from tdflex.agents.aggregator.offer_steps import Offering
 from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.messages.schema import (
@@ -29,9 +32,9 @@ from tdflex.agents.messages.schema import (
 )
 from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.model.feeder_model import FeederModel
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 
-POLICIES = {kind.name: kind for kind in (Policy, CornerPolicy, QuadraticPolicy, HullPolicy, OwnAnswersPolicy)}
+POLICIES = {kind.name: kind for kind in (Policy, CornerPolicy, QuadraticPolicy, HullPolicy, PricedHullPolicy)}
 DAYS_SEEN = 56  # of prices that are kept for anchors: earlier days add next to nothing
 
 
@@ -56,8 +59,8 @@ class Aggregator:
     def __init__(self, model: FeederModel, rules: OfferRules) -> None:
         self.model, self._offering = model, Offering(model, rules)
         self._plan: Plan | None = None
-        self._proposal: Proposal | None = None
-        self._offered = Region(np.zeros((0, 0)), np.zeros(0))
+        self._proposal: FeederOffer | None = None
+        self._offered: Region = Ellipsoid(np.zeros((0, 0)), np.zeros(0))
         self._last_step, self._advised, self._commit = 0, False, 0
         self._per_day = max(round(24 / model.hours), 1)
         self._seen_prices = np.zeros(0)  # of every committed period, up to the next window
@@ -82,7 +85,7 @@ class Aggregator:
             reserve_mw = self._plan.reserve_mw[None, step - self._plan.step :]
             terms = Terms(reserve_mw, np.zeros(1), 0 * reserve_mw[0]) if priced else None
         else:
-            self._offered, offer, stranded = proposal.region, proposal.offer, proposal.window.fleet.stranded
+            self._offered, offer, stranded = proposal.region, proposal.offer, proposal.window.fleet.unreachable
             terms = proposal.terms if priced or offer.terms else None
             details = {
                 "reason": listed(stranded),
@@ -106,7 +109,7 @@ class Aggregator:
             if rules.reserve_price is not None:
                 reserve_mw = window.reserve_mw(policy.gamma[None], policy.L[None], rules.ac_correction)[0]
             self._plan = Plan(step, policy, 0 * p0_mw, p0_mw, np.zeros((window.T, point.problem.K)), False, reserve_mw)
-        self._offered = Region(np.zeros((len(p0_mw), len(p0_mw))), p0_mw)
+        self._offered = Ellipsoid(np.zeros((len(p0_mw), len(p0_mw))), p0_mw)
         return kind
 
     def accept(self, dispatch: Dispatch) -> None:
@@ -125,27 +128,27 @@ class Aggregator:
             with self._watch.on("disaggregating"):
                 bought = self._bought(dispatch, proposal)
                 z = proposal.coordinates(dispatch.p0_mw[None], bought[None])[0]
-            zeta, reserve_mw = np.zeros((T, self.model.errors.K)), proposal.terms.reserve_at(bought)
+            zeta, reserve_mw = np.zeros((T, self.model.uncertainty.K)), proposal.terms.reserve_at(bought)
             self._plan = Plan(dispatch.step, proposal.offer.policy, z, dispatch.p0_mw, zeta, True, reserve_mw)
             self._proposal = None
 
-    def _bought(self, dispatch: Dispatch, proposal: Proposal) -> np.ndarray:
+    def _bought(self, dispatch: Dispatch, proposal: FeederOffer) -> np.ndarray:
         region, z = proposal.region, dispatch.coordinates
         if z is None or not isinstance(region, Hull):
             return proposal.locate(dispatch.p0_mw)
         if (
-            not region.contains(z)
+            not region._contains(z)
             or np.abs(region.trajectory(z) - dispatch.p0_mw).max() > SLACK * np.abs(region.extent()).max()
         ):
             raise MessageError(dispatch, "its coordinates are not those of p0_mw in the hull")
-        return region.inside(z)
+        return region._moved_inside(z)
 
     def setpoints(self, errors: LoadErrors) -> SetPoints:
         """Set-points for each of this period's load errors, after those that were realized in earlier periods."""
         plan, count, fleet = self._plan, len(errors.zeta), self.model.fleet
         if plan is None or not 0 <= (t := errors.step - plan.step) < len(plan.dispatch_mw):
             raise MessageError(errors, f"no dispatch covers step {errors.step}")
-        expect_shape(errors, "zeta", (max(count, 1), self.model.errors.K))
+        expect_shape(errors, "zeta", (max(count, 1), self.model.uncertainty.K))
         with self._watch.on("disaggregating"):
             # The policy answers an error outside the set as the nearest one inside. The rest reaches the substation.
             told = errors.zeta / np.maximum(np.linalg.norm(errors.zeta, axis=1, keepdims=True), 1)
@@ -165,7 +168,7 @@ class Aggregator:
             seconds=seconds,
         )
 
-    def memory(self) -> dict[str, np.ndarray]:
+    def state_dict(self) -> dict[str, np.ndarray]:
         """All that carries from one window to the next."""
         saved: dict[str, object] = {"last_step": self._last_step, "advised": self._advised, "seen": self._seen_prices}
         parts = {"plan": self._plan, "warm": self._offering.solver.warm, "carryover": self._offering.carryover}
@@ -176,7 +179,7 @@ class Aggregator:
             saved |= {"plan.policy": policy.name, **{f"policy.{k}": v for k, v in policy.arrays().items()}}
         return {key: np.asarray(value) for key, value in saved.items()}
 
-    def recall(self, saved: dict[str, np.ndarray]) -> None:
+    def load_state_dict(self, saved: dict[str, np.ndarray]) -> None:
         def part(prefix: str) -> dict:
             found = {key.removeprefix(prefix): value for key, value in saved.items() if key.startswith(prefix)}
             return {key: value if value.ndim else value.item() for key, value in found.items()}

@@ -8,7 +8,15 @@ import numpy as np
 from flexcore.errors import EmptyRegionError, InputError, SolverError
 from flexcore.offers.offer import Offer
 from flexcore.problems.costs import Costs
-from flexcore.solvers.anchors import Outlook, best_responses, distinct, firm_answer, outlooks, point_offer, with_anchors
+from flexcore.solvers.anchors import (
+    PriceScenario,
+    best_responses,
+    distinct,
+    firm_recourse,
+    point_offer,
+    price_scenarios,
+    with_anchors,
+)
 from tdflex.agents.aggregator.probing import probe
 from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.aggregator.tightening import Margins, passes, tighten
@@ -59,7 +67,7 @@ def add_anchors(
     range_mw = max(float((abs(problem.D) @ np.ptp(problem.bounds, axis=0)).max()) / 2, 1e-12)
     with watch.on("finding anchors"):
         answers = (
-            [None] if priced or not ellipsoid else [firm_answer(problem, costs, expected.prices), ellipsoid.policy.L]
+            [None] if priced or not ellipsoid else [firm_recourse(problem, costs, expected.prices), ellipsoid.policy.L]
         )
         for L in answers:
             if anchors or (L is None and not priced):
@@ -73,7 +81,7 @@ def add_anchors(
                     rules.anchors > 1 and alone.holds and (not rules.ac_correction or passes(probe(window, [alone])[0]))
                 )
             count = 1 if expected.final else rules.anchors - feasible
-            wanted = outlooks(expected.prices, expected.assumed_mw, range_mw, count, expected.seen)
+            wanted = price_scenarios(expected.prices, expected.assumed_mw, range_mw, count, expected.seen)
             anchors = [alone] * feasible + _responses(window, costs, L, wanted, rules, watch)
     if not (ellipsoid or anchors):
         raise EmptyRegionError("no schedule keeps the limits under every error, even if all of it is passed on")
@@ -81,7 +89,12 @@ def add_anchors(
 
 
 def _responses(
-    window: Window, costs: Costs, L: np.ndarray | None, wanted: Sequence[Outlook], rules: OfferRules, watch: Stopwatch
+    window: Window,
+    costs: Costs,
+    L: np.ndarray | None,
+    wanted: Sequence[PriceScenario],
+    rules: OfferRules,
+    watch: Stopwatch,
 ) -> list[Offer]:
     """Anchors lie far from the centre and get margins of their own, so that the ellipsoid stays as it is."""
     margins, kept = Margins.none(window), list[Offer]()

@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from flexcore.devices.base import Device
+from flexcore.offers.ellipsoid import Ellipsoid
+from flexcore.offers.hull import Hull
 from flexcore.offers.offer import Offer
-from flexcore.offers.regions import Hull, Region
+from flexcore.offers.regions import CoordinateLimits, Region
 from flexcore.offers.terms import Terms
 from flexcore.problems.uncertainty import unit
 from tdflex.agents.aggregator.rules import OfferRules
@@ -25,7 +27,7 @@ SEARCH_STARTS, SEARCH_STEPS, SEARCH_STRIDE = 6, 40, 0.3  # enough to turn any di
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class FeederOffer:
     """`offer` is certified in the linear model. If `corrected`, `region` is what it delivers once AC losses count."""
 
     window: Window
@@ -39,10 +41,7 @@ class Proposal:
         linear = self.offer.region
         if not self.corrected:
             return linear
-        region, T = linear.shrunk(*self._reserve), self.window.T
-        if isinstance(region, Hull):
-            return replace(region, anchors=region.anchors + self._losses(np.eye(region.G.shape[1])[T:]))
-        return region
+        return linear.with_losses(*self._reserve, self._losses)
 
     @cached_property
     def terms(self) -> Terms:
@@ -54,7 +53,10 @@ class Proposal:
         if rules.reserve_price is None:
             return own
         policy = self.offer.policy
-        gammas, answers = np.vstack([policy.P[:, T:].T, 0 * policy.gamma]) + policy.gamma, np.array(policy.answers())
+        gammas, answers = (
+            np.vstack([policy.P[:, T:].T, 0 * policy.gamma]) + policy.gamma,
+            np.array(policy.recourse_gains()),
+        )
         reserve_mw = self.window.reserve_mw(gammas, answers, self.corrected)
         if policy.P[:, :T].any():
             reserve_mw[-1] = tolerance_mw[0]
@@ -102,7 +104,7 @@ class Proposal:
         start, linear = np.array([self.locate(p0) for p0 in p0_mw]) if bought is None else bought, self.offer.region
         z, moving, size = start.copy(), np.arange(len(start) if self.corrected else 0), np.abs(linear.extent()).max()
         aimed = AIMED_WITH_BANDS if self.window.model.acting else AIMED
-        more, give_mw = self.terms.more_reserve_mw, RESERVE_GIVE * self.window.size_mw
+        more, give_mw = self.terms.reserve_per_coordinate_mw, RESERVE_GIVE * self.window.size_mw
         for _ in range(AIMING_ROUNDS):
             if not len(moving):
                 break
@@ -111,7 +113,7 @@ class Proposal:
             if isinstance(linear, Hull):
                 off = np.abs(targets - before).max(axis=1) > aimed * size
                 for k, target in zip(moving[off], targets[off], strict=True):
-                    z[k] = linear.moved(start[k], target, more, more @ start[k] + give_mw)
+                    z[k] = linear.retarget(z[k], target, start[k], CoordinateLimits(more, more @ start[k] + give_mw), 0)
             else:
                 z[moving] = [linear.nearest(target) for target in targets]
             moving = moving[np.abs(linear.trajectory(z[moving]) - before).max(axis=1) > aimed * size]
@@ -134,7 +136,7 @@ class Proposal:
     def _reserve(self) -> tuple[float, np.ndarray]:
         """The share of the ellipsoid or box that AC can reach all round, and how far its centre moves."""
         region, T = self.offer.region, self.window.T
-        region = Region(region.E, region.e) if isinstance(region, Hull) else region
+        region = Ellipsoid(region.E, region.e) if isinstance(region, Hull) else region
         if not region.rank:
             return 1.0, self._losses(np.zeros((1, T)))[0]
         E, rng, reach = region.E, np.random.default_rng(0), region.support(region.E)

@@ -14,11 +14,11 @@ from flexcore.solvers.diagnosis import conflict, explain
 from flexcore.solvers.solve import BriefSolver, Solver
 from tdflex.agents.aggregator.carryover import Carryover
 from tdflex.agents.aggregator.hull import Expectation, add_anchors
-from tdflex.agents.aggregator.leaning import leaning_by
-from tdflex.agents.aggregator.loss_correction import Proposal
+from tdflex.agents.aggregator.loss_correction import FeederOffer
 from tdflex.agents.aggregator.period_model import Period
 from tdflex.agents.aggregator.probing import probe
 from tdflex.agents.aggregator.rules import OfferRules
+from tdflex.agents.aggregator.storage_mode import leaning_by
 from tdflex.agents.aggregator.tightening import Margins, tighten
 from tdflex.agents.aggregator.window import LOPSIDED, Window
 from tdflex.agents.messages.schema import Prices
@@ -50,7 +50,7 @@ class Request:
         return self.expected is not None and self.rules.reserve_price is not None
 
 
-def make_offer(request: Request, carried: Carryover | None) -> tuple[Proposal, Carryover | None]:
+def make_offer(request: Request, carried: Carryover | None) -> tuple[FeederOffer, Carryover | None]:
     """The offer, starting from what the last window `carried` over if anything, and what this one hands on."""
     rules, watch, expected, offer, handed_on = request.rules, request.watch, request.expected, None, None
 
@@ -91,7 +91,7 @@ def make_offer(request: Request, carried: Carryover | None) -> tuple[Proposal, C
     offer.certify(rules.causal)
 
     with watch.on("AC correction"):
-        proposal = Proposal(window, offer, rules.ac_correction, rules)
+        proposal = FeederOffer(window, offer, rules.ac_correction, rules)
         _ = proposal.region, proposal.terms  # what is published: their AC flows belong to this task
     return proposal, handed_on
 
@@ -116,7 +116,7 @@ def _solve(request: Request, window: Window, margins: Margins, after: Offer | No
         except EmptyRegionError as error:
             if request.priced or not request.remedies:
                 raise EmptyRegionError(conflict(problem, error)) from None
-            errors = request.model.errors
+            errors = request.model.uncertainty
             delta = errors.delta if errors.axes == LOAD_CLASSES and not errors.learned else None
             spare = REMEDY_SPARE * rules.ac_correction
             raise EmptyRegionError(explain(bare, error, rules.causal, delta, rules.tolerance_mw, spare)) from None
@@ -156,7 +156,7 @@ class Offering:
         prices: Prices | None = None,
         remedies: bool = True,
         seen: Sequence[np.ndarray] = (),
-    ) -> Proposal:
+    ) -> FeederOffer:
         """Raises EmptyRegionError with the limits that conflict and, on request, what would mend that.
 
         `seen` are the prices at the window's hours on earlier days, the latest first.

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import diags_array
 from scipy.sparse.linalg import aslinearoperator
 
-from flexcore.devices.fleet_rows import NetworkPeriod
+from flexcore.devices.fleet_constraints import NetworkPeriod
 from flexcore.errors import TdflexError
+from tdflex.agents.model.control_equilibrium import control_rows
 from tdflex.agents.model.feeder_model import FeederModel
-from tdflex.agents.model.resting import control_rows
 from tdflex.feeders.grid.power_flows import Flows, Grid, Linear
 
 LOCAL_SAFETY = 1.03  # on the dead bands' effect where a period is linearised, which counts if it is more than when idle
@@ -56,11 +56,11 @@ def row_names(model: FeederModel) -> list[str]:
 
 def linearise(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndarray | None = None) -> Period:
     """The Taylor model at these controls and this error."""
-    errors, limits, to_injections = model.errors, model.limits(step), model.fleet.to_injections
+    errors, limits, to_injections = model.uncertainty, model.limits(step), model.fleet.to_injections
     zeta = np.zeros(errors.K) if zeta is None else zeta
     facing = partial(_tangents, limits.loading_pu) if model.limits_loading else None
     point = errors.scale(step, zeta), to_injections @ controls, errors.directions(step)
-    positions = model.resting(step).positions if model.acting else None
+    positions = model.control_equilibrium(step).positions if model.acting else None
     linear = model.grid.linearise(*point, facing=facing, positions=positions, ideal=model.acting)
     there = np.append(linear.at.v_pu[0], (linear.facing.conj() * linear.at.current_pu).real)
     lower = np.append(limits.v_low_pu, np.full(linear.facing.size, -np.inf))
@@ -68,7 +68,7 @@ def linearise(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndar
     W: Any = linear.per_mw
     dense, Theta, units = isinstance(W, np.ndarray), linear.per_direction, None
     if model.acting:
-        units = model.resting(step).units
+        units = model.control_equilibrium(step).units
         in_units = np.append(np.ones(len(there)), units)
         there = np.append(there, units * control_rows(model.grid, linear.at)[0])
         lower, upper = in_units * _allowing_for_controls(model, step, linear, np.array([lower, upper]))
@@ -85,7 +85,7 @@ def linearise(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndar
 
 def _allowing_for_controls(model: FeederModel, step: int, linear: Linear, limits: np.ndarray) -> np.ndarray:
     """These limits (2, m) and then the controls' own, each drawn in by where real controls can rest."""
-    resting, nodes, branches = model.resting(step), len(model.grid.nodes), linear.facing.size // 2
+    resting, nodes, branches = model.control_equilibrium(step), len(model.grid.nodes), linear.facing.size // 2
     own = resting.limits.copy()
     own[:, np.flatnonzero(~linear.free)] = [[-np.inf], [np.inf]]  # a tap at its stop is modelled as staying there
     each_row = np.r_[: nodes + branches, nodes : resting.allowance.shape[1]]

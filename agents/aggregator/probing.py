@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcore.offers.offer import Offer
-from flexcore.problems.problem import RowBlock
+from flexcore.problems.problem import ConstraintBlock
 from flexcore.problems.uncertainty import unit
 from tdflex.agents.aggregator.period_model import linearise
 from tdflex.agents.aggregator.window import Window
@@ -59,7 +59,7 @@ def _in_period(window: Window, offers: Sequence[Offer], t: int) -> list[Measured
 class Probe:
     """AC flows at the worst cases of one period's rows. Each row counts twice: negated, and as it is."""
 
-    def __init__(self, window: Window, offer: Offer, block: RowBlock) -> None:
+    def __init__(self, window: Window, offer: Offer, block: ConstraintBlock) -> None:
         self.model, self.offer, self.block = window.model, offer, block
         self.step, self.period = window.step + block.period - 1, window.periods[block.period - 1]
         self.errors = offer.problem.K * (block.period - 1) + np.arange(offer.problem.K)
@@ -152,7 +152,7 @@ class Probe:
         return np.vstack([-Y, Y])
 
     def _worst(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.offer.policy.worst(Y, self.offer.problem, self.offer.region)
+        return self.offer.policy.worst_case(Y, self.offer.problem, self.offer.region)
 
     def _run(self, z: np.ndarray, zeta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """This period's set-points, load errors and AC rows at each of these points."""

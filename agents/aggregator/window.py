@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexcore.devices.fleet_rows import FleetRows, NetworkPeriod
+from flexcore.devices.fleet_constraints import FleetConstraints, NetworkPeriod
 from flexcore.offers.offer import Offer
 from flexcore.problems.problem import Problem
 from flexcore.problems.uncertainty import unit
@@ -23,7 +23,7 @@ class Window:
 
     model: FeederModel
     step: int
-    fleet: FleetRows
+    fleet: FleetConstraints
     periods: tuple[Period, ...]
     tilt_mw: np.ndarray
 
@@ -44,7 +44,7 @@ class Window:
             known[at] if at in known and np.array_equal(known[at].about_mw, p) else linearise_near(model, at, p)
             for at, p in enumerate(p_mw, step)
         )
-        fleet = FleetRows.of(model.devices, states, model.weather(step, len(periods)))
+        fleet = FleetConstraints.of(model.devices, states, model.forecast(step, len(periods)))
         return cls(model, step, fleet, periods, np.zeros(len(periods)))
 
     def about(self, p_mw: np.ndarray) -> "Window":
@@ -102,7 +102,7 @@ class Window:
         rows = [self.rows(t) for t in range(self.T)]
         if margins is not None:
             rows = [replace(r, lower=r.lower + m[0], upper=r.upper - m[1]) for r, m in zip(rows, margins, strict=True)]
-        return self.fleet.problem(rows, row_names(self.model), self.model.errors.sun_axis)
+        return self.fleet.problem(rows, row_names(self.model), self.model.uncertainty.pv_axis)
 
     def by_period(self, controls: np.ndarray) -> np.ndarray:
         """Controls (..., N) by period (..., T, controls), without the substation's tolerance."""
@@ -114,7 +114,7 @@ class Window:
 
         In AC it is measured at the linear model's worst error and its opposite.
         """
-        count, K, T = len(controls), self.model.errors.K, self.T
+        count, K, T = len(controls), self.model.uncertainty.K, self.T
         L = np.einsum("atktc->takc", self.by_period(np.moveaxis(answers, 2, 1)).reshape(count, T, K, T, -1))
         D, B = self._substation
         left = np.einsum("takc,tc->tak", L, D) + B[:, None]
@@ -131,11 +131,11 @@ class Window:
     def usual(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The uncoordinated controls (N,), and how they answer errors (N, KT): PV follows the sun."""
         model, T = self.model, self.T
-        weather, L = model.weather(self.step, T), np.zeros((model.fleet.width, T, T, model.errors.K))
+        weather, L = model.forecast(self.step, T), np.zeros((model.fleet.width, T, T, model.uncertainty.K))
         controls = model.fleet.uncoordinated(states, weather)
-        if (axis := model.errors.sun_axis) is not None:
+        if (axis := model.uncertainty.pv_axis) is not None:
             # Where more sun would pass a rating, the schedule follows the same line from lower down.
-            ends = [model.fleet.uncoordinated(states, weather.with_sun_error(way)) for way in (1, -1)]
+            ends = [model.fleet.uncoordinated(states, weather.with_pv_error(way)) for way in (1, -1)]
             controls, L[:, np.arange(T), np.arange(T), axis] = (ends[0] + ends[1]) / 2, (ends[0] - ends[1]).T / 2
         return controls.T.ravel(), L.reshape(controls.size, -1)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flexcore.devices.building import Building
-from tdflex.agents.feeder.judging import Outcome
+from tdflex.agents.feeder.simulation import Outcome
 from tdflex.agents.messages.schema import Account, Accounts
 
 SPARE_SAMPLES = 3  # beyond the unknowns of the fit, below which it would fit noise

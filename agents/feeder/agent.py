@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from tdflex.agents.feeder.accounts import accounts
-from tdflex.agents.feeder.judging import Outcome, judge
-from tdflex.agents.feeder.outcomes import Draw, draw
+from tdflex.agents.feeder.outcomes import Conditions, Draw, draw
+from tdflex.agents.feeder.simulation import Outcome, simulate_period
 from tdflex.agents.messages.coupling import Demand
 from tdflex.agents.messages.schema import (
     Inventory,
@@ -19,23 +19,31 @@ from tdflex.agents.messages.schema import (
     expect_shape,
 )
 from tdflex.agents.messages.stopwatch import Stopwatch
-from tdflex.agents.model.drivers import SOURCE, SUN
 from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.agents.model.network_profiles import PV_COLUMN, SOURCE
 
 
 class Feeder:
     """`measured` has what really happened, by the name of its axis or as `outdoor_c`. No other agent is given it.
 
     `source_ratio` is its source's voltage over that of its transmission bus, where an AC flow gives one.
+    With `pv_uncontrolled`, PV takes no set-point of real power, and gives all that is available.
     """
 
     def __init__(
-        self, model: FeederModel, seed: int, samples: int, measured: Mapping[str, np.ndarray], source_ratio: float = 1.0
+        self,
+        model: FeederModel,
+        seed: int,
+        samples: int,
+        measured: Mapping[str, np.ndarray],
+        source_ratio: float = 1.0,
+        pv_uncontrolled: bool = False,
     ) -> None:
+        self._pv_uncontrolled = pv_uncontrolled
         self.model, self._seed, self._samples, self._measured = model, seed, max(samples, 1), measured
         self._states = model.initial_states
         # The controls have settled before the run begins.
-        self._positions = model.resting(0).settled if model.acting else model.grid.bank.start
+        self._positions = model.control_equilibrium(0).settled if model.acting else model.grid.bank.start
         self._drawn: tuple[int, Draw] | None = None
         self._level_per_pu, self._bus_pu = source_ratio / model.network.source_pu, dict[int, float]()
         self._trial_seconds: dict[str, float] = Counter()  # type: ignore[assignment]
@@ -51,8 +59,8 @@ class Feeder:
             peak_load_mw=model.peak_load_mw,
             engine=model.network.engine,
             network_fingerprint=model.network.fingerprint,
-            axes=list(model.errors.axes),
-            columns=model.drivers.column.tolist(),
+            axes=list(model.uncertainty.axes),
+            columns=model.network_profiles.column.tolist(),
             controls=[control.name for control in model.grid.bank.controls],
             controls_act=model.acting,
             no_worse=model.no_worse,
@@ -78,16 +86,17 @@ class Feeder:
     def trial(self, step: int, bus_pu: float | None) -> Draw:
         """The realized sample with the transmission bus at this voltage, or the expected one. The last tried stands."""
         if bus_pu is None:
-            bus_pu = float(self.model.drivers.forecast[step, SOURCE].real / self._level_per_pu)
+            bus_pu = float(self.model.network_profiles.forecast[step, SOURCE].real / self._level_per_pu)
         self._bus_pu, self._drawn = {step: bus_pu}, None
         return self._draw(step, 1)
 
     def demand(self, setpoints: SetPoints, round_number: int) -> Demand:
         """What it would draw in the last trial. Nothing is kept, so the controls start every round where they were."""
-        step, orders, watch = setpoints.step, (setpoints.p_mw, setpoints.q_mvar), Stopwatch()
+        step, watch = setpoints.step, Stopwatch()
         with watch.on("AC coupling"):
             conditions = self._draw(step, 1).conditions
-            flows = judge(self.model, step, self._states, self._positions, orders, conditions, 0.0).flows
+            orders = self._orders(setpoints, conditions)
+            flows = simulate_period(self.model, step, self._states, self._positions, orders, conditions, 0.0).flows
         for task, seconds in (setpoints.seconds | watch.seconds).items():
             self._trial_seconds[task] += seconds
         p_mw, q_mvar = (flows.p0_mw[0], flows.q0_mvar[0]) if flows.converged[0] else (None, None)
@@ -102,8 +111,11 @@ class Feeder:
         if setpoints.q_mvar is not None:
             expect_shape(setpoints, "q_mvar", setpoints.p_mw.shape)
         with watch.on("AC validation"):
-            drawn, orders = self.draw(step), (setpoints.p_mw, setpoints.q_mvar)
-            outcome = judge(model, step, self._states, self._positions, orders, drawn.conditions, setpoints.dispatch_mw)
+            drawn = self.draw(step)
+            orders = self._orders(setpoints, drawn.conditions)
+            outcome = simulate_period(
+                model, step, self._states, self._positions, orders, drawn.conditions, setpoints.dispatch_mw
+            )
         seconds = {**setpoints.seconds, **watch.seconds}
         seconds |= {task: seconds.get(task, 0) + more for task, more in self._trial_seconds.items()}
         self._trial_seconds.clear()
@@ -111,15 +123,26 @@ class Feeder:
         self._states, self._positions = outcome.done.state[0].copy(), outcome.positions[0].copy()
         return report
 
+    def _orders(self, setpoints: SetPoints, conditions: Conditions) -> tuple[np.ndarray, np.ndarray | None]:
+        p_mw = setpoints.p_mw.copy()
+        for d, device in enumerate(self.model.devices):
+            if self._pv_uncontrolled and device.follows_pv_availability:
+                p_mw[:, d] = np.minimum(device.p_max_kw / 1e3 * conditions.pv_pu[:, d], device.largest_mw)
+        return p_mw, setpoints.q_mvar
+
     def _report(self, setpoints: SetPoints, drawn: Draw, outcome: Outcome, seconds: dict[str, float]) -> StepReport:
         model, step, flows, levels = self.model, setpoints.step, outcome.flows, drawn.levels[0]
         realized, v_pu, taps = flows.converged[0], flows.v_pu[flows.converged], list(model.grid.bank.regulators)
-        shares, forecast = model.stated_mw / (model.stated_mw.sum() or 1), model.drivers.forecast[step].real
-        by_class = np.array([model.drivers.role == k for k in range(SUN)]) * (np.abs(model.stated_mw) + 1e-300)
+        shares, forecast = model.stated_mw / (model.stated_mw.sum() or 1), model.network_profiles.forecast[step].real
+        by_class = np.array([model.network_profiles.role == k for k in range(PV_COLUMN)]) * (
+            np.abs(model.stated_mw) + 1e-300
+        )
         return StepReport(
             step=step,
             zeta=drawn.zeta[0],
-            load_levels=by_class @ levels.real / by_class.sum(axis=1) if np.iscomplexobj(levels) else levels[:SUN],
+            load_levels=by_class @ levels.real / by_class.sum(axis=1)
+            if np.iscomplexobj(levels)
+            else levels[:PV_COLUMN],
             p_mw=outcome.done.p_mw[0],
             q_mvar=outcome.done.q_mvar[0] if len(model.fleet.reactive) else None,
             states=outcome.done.state[0],
@@ -138,8 +161,8 @@ class Feeder:
             series=SeriesRow(
                 load=shares @ levels.real,
                 load_forecast=shares @ forecast,
-                pv=levels[SUN].real,
-                pv_forecast=forecast[SUN],
+                pv=levels[PV_COLUMN].real,
+                pv_forecast=forecast[PV_COLUMN],
                 outdoor_c=drawn.conditions.outdoor_c[0],
             ),
             positions=outcome.positions[0] if model.acting else None,
@@ -148,15 +171,15 @@ class Feeder:
             pv_available_mw=sum(
                 min(device.p_max_kw / 1e3 * sun, device.largest_mw)
                 for device, sun in zip(model.devices, drawn.conditions.pv_pu[0], strict=True)
-                if device.follows_sun
+                if device.follows_pv_availability
             ),
             accounts=accounts(outcome, drawn.zeta, setpoints.dispatch_mw),
             inside_set=drawn.inside,
             realized_faults=[name for name, marked in outcome.faults.items() if marked[0]],
         )
 
-    def memory(self) -> dict[str, np.ndarray]:
+    def state_dict(self) -> dict[str, np.ndarray]:
         return {"states": self._states, "positions": self._positions}
 
-    def recall(self, saved: dict[str, np.ndarray]) -> None:
+    def load_state_dict(self, saved: dict[str, np.ndarray]) -> None:
         self._states, self._positions = saved["states"], saved.get("positions", self._positions)

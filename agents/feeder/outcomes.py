@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcore.problems.uncertainty import sample_ball
-from tdflex.agents.model.drivers import SOURCE, SUN
-from tdflex.agents.model.errors import SOURCE_V
 from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.agents.model.network_profiles import PV_COLUMN, SOURCE
+from tdflex.agents.model.uncertainty import SOURCE_V
 
 ROUNDING = 1e-9
 
@@ -32,9 +32,11 @@ class Conditions:
     @classmethod
     def of(cls, model: FeederModel, step: int, levels: np.ndarray) -> "Conditions":
         """From the value (S, columns) of each of the model's series."""
-        own = [model.drivers.device_sun.get(device.name, (SUN, 1.0)) for device in model.devices]
+        own = [model.network_profiles.device_pv.get(device.name, (PV_COLUMN, 1.0)) for device in model.devices]
         pv_pu = np.clip(levels.real[:, [column for column, _ in own]] * [share for _, share in own], 0, 1)
-        return cls(levels[:, model.drivers.column], pv_pu, np.full(len(levels), model.profiles.outdoor_c[step]))
+        return cls(
+            levels[:, model.network_profiles.column], pv_pu, np.full(len(levels), model.profiles.outdoor_c[step])
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ def draw(
     `source` is the realized level of the source's voltage, where a transmission flow decides it. The loads and the sun
     do not make room for it, so that they are the same whatever is dispatched.
     """
-    errors, count = model.errors, samples - 1
+    errors, count = model.uncertainty, samples - 1
     realized = sample_ball(stream(seed, model.name, "realized", step), (1, errors.K), False)[0]
     sampled = sample_ball(
         stream(seed, model.name, "sampled", step), (count, errors.K), np.arange(count)[:, None] % 2 == 0

@@ -14,7 +14,7 @@ ROUNDING = 1e-6  # share of a device's rating, or of its state's band, that is p
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class RealizedConditions:
     """One period, with each sample's sun as a share of the rating, and its temperature outdoors."""
 
     clock: Clock
@@ -44,19 +44,19 @@ class Response:
     discomfort: Any = 0.0
 
 
-def _pv(pv: Any, order: Response, now: Surroundings) -> Response:
+def _pv(pv: Any, order: Response, now: RealizedConditions) -> Response:
     return Response(
         *_through_inverter(pv, np.clip(order.p_mw, 0, pv.p_max_kw / 1e3 * now.pv_pu), order.q_mvar), order.state
     )
 
 
-def _storage(battery: Any, order: Response, now: Surroundings) -> Response:
+def _storage(battery: Any, order: Response, now: RealizedConditions) -> Response:
     kept = replace(order, state=battery.kappa**now.hours * order.state)
     done = _cells(battery, kept, now.hours, battery.charge_max_kw, battery.p_max_kw, 1.0)
     return replace(done, gained_mwh=done.state - order.state)
 
 
-def _ev(car: Any, order: Response, now: Surroundings) -> Response:
+def _ev(car: Any, order: Response, now: RealizedConditions) -> Response:
     start_s = float(now.clock.elapsed_s[0])
     end_s = start_s + 3600 * now.hours
     for arrive_s, depart_s in _visits(car, now.clock):
@@ -115,13 +115,13 @@ def _through_inverter(
     return p_mw, np.clip(q_mvar, -most_mvar, most_mvar)
 
 
-def _hvac(unit: Any, order: Response, now: Surroundings) -> Response:
+def _hvac(unit: Any, order: Response, now: RealizedConditions) -> Response:
     p_mw, closed = np.clip(order.p_mw, 0, unit.p_max_kw / 1e3), 1 - (1 - unit.alpha) ** now.hours
     indoor_c = order.state + closed * (now.outdoor_c - order.state) + unit.beta_c_per_kwh * 1e3 * p_mw * now.hours
     return _indoors(unit, p_mw, indoor_c, now)
 
 
-def _heat_pump(pump: Any, order: Response, now: Surroundings) -> Response:
+def _heat_pump(pump: Any, order: Response, now: RealizedConditions) -> Response:
     p_mw = np.clip(order.p_mw, 0, pump.p_max_kw / 1e3)
     heat_kw = pump.cop * 1e3 * p_mw * (1 if now.outdoor_forecast_c < pump.thermostat_c else -1)
     settles_c, time_constant_h = (
@@ -131,7 +131,7 @@ def _heat_pump(pump: Any, order: Response, now: Surroundings) -> Response:
     return _indoors(pump, p_mw, settles_c + (order.state - settles_c) * math.exp(-now.hours / time_constant_h), now)
 
 
-def _indoors(unit: Any, p_mw: np.ndarray, indoor_c: np.ndarray, now: Surroundings) -> Response:
+def _indoors(unit: Any, p_mw: np.ndarray, indoor_c: np.ndarray, now: RealizedConditions) -> Response:
     discomfort = unit.discomfort_cost * now.hours * np.abs(indoor_c - unit.thermostat_c)
     return Response(
         p_mw, 0 * p_mw, indoor_c, _outside(indoor_c, unit.temp_min_c, unit.temp_max_c), discomfort=discomfort
@@ -142,11 +142,11 @@ def _outside(state: np.ndarray, low: float, high: float) -> np.ndarray:
     return np.maximum(low - state, state - high) > ROUNDING * (high - low)
 
 
-Plant = Callable[[Any, Response, Surroundings], Response]
+Plant = Callable[[Any, Response, RealizedConditions], Response]
 PLANTS: dict[str, Plant] = {"pv": _pv, "storage": _storage, "hvac": _hvac, "ev": _ev, "heat_pump": _heat_pump}
 
 
-def respond(devices: Sequence[Device], orders: Response, now: Surroundings) -> Response:
+def respond(devices: Sequence[Device], orders: Response, now: RealizedConditions) -> Response:
     """What all the devices do, as arrays (S, devices). One that does not follow its order counts as `outside` too."""
     done = {
         field.name: np.empty(orders.p_mw.shape, bool if field.name == "outside" else float)
@@ -155,7 +155,7 @@ def respond(devices: Sequence[Device], orders: Response, now: Surroundings) -> R
     for d, device in enumerate(devices):
         order = Response(orders.p_mw[:, d], orders.q_mvar[:, d], orders.state[:, d])
         one = PLANTS[device.kind](
-            device, order, Surroundings(now.clock, now.pv_pu[:, d], now.outdoor_c, now.outdoor_forecast_c)
+            device, order, RealizedConditions(now.clock, now.pv_pu[:, d], now.outdoor_c, now.outdoor_forecast_c)
         )
         for name, values in done.items():
             values[:, d] = getattr(one, name)

@@ -8,7 +8,9 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidat
 
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import TdflexError
-from flexcore.offers.regions import SHAPES, Hull, Region
+from flexcore.offers.hull import Hull
+from flexcore.offers.regions import Region
+from flexcore.offers.shapes import SHAPES
 from flexcore.offers.terms import Terms
 from flexcore.problems.uncertainty import LOAD_CLASSES
 

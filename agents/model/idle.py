@@ -6,9 +6,9 @@ import numpy as np
 
 from flexcore.errors import InputError, TdflexError
 from flexcore.problems.uncertainty import sphere
-from tdflex.agents.model.drivers import SOURCE, SUN
 from tdflex.agents.model.feeder_model import FeederModel
-from tdflex.feeders.files.complaints import listed
+from tdflex.agents.model.network_profiles import PV_COLUMN, SOURCE
+from tdflex.feeders.files.error_text import listed
 
 WAYS = 40  # mixes of the three load classes for which the profile's extreme periods are looked at
 
@@ -26,7 +26,9 @@ class Idle:
         steps, nodes = _extreme_steps(model), len(model.grid.nodes)
         try:
             flows = [model.flows(step, np.zeros((1, model.fleet.width))) for step in steps]
-            allowances = [model.resting(step).allowance[:, :nodes] if model.acting else 0.0 for step in steps]
+            allowances = [
+                model.control_equilibrium(step).allowance[:, :nodes] if model.acting else 0.0 for step in steps
+            ]
         except TdflexError:
             flows = []
         if not flows or not all(each.converged[0] for each in flows):
@@ -53,10 +55,10 @@ class Idle:
 
 
 def _extreme_steps(model: FeederModel) -> list[int]:
-    drivers, network = model.drivers, model.network
-    forecast, loads = drivers.forecast.real, len(network.load_mw)
-    by_class = np.column_stack([forecast[:, drivers.role == k].mean(axis=1) for k in range(SUN)])
-    generated_mw = forecast[:, drivers.column[loads:-1]] @ [each.p_mw for each in network.generators]
+    network_profiles, network = model.network_profiles, model.network
+    forecast, loads = network_profiles.forecast.real, len(network.load_mw)
+    by_class = np.column_stack([forecast[:, network_profiles.role == k].mean(axis=1) for k in range(PV_COLUMN)])
+    generated_mw = forecast[:, network_profiles.column[loads:-1]] @ [each.p_mw for each in network.generators]
     load_mw = forecast @ model.stated_mw
     others = np.column_stack([load_mw, load_mw - generated_mw, load_mw - 3 * generated_mw, forecast[:, SOURCE]])
     ways = sphere(WAYS).T[:, : 0 if model.acting else None]  # with controls, each period takes many flows

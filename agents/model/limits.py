@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdflex.agents.model.resting import reach
+from tdflex.agents.model.control_equilibrium import reach
 from tdflex.feeders.grid.power_flows import Flows
 
 NO_WORSE_PU = 1e-4  # room left at a node that is held no worse, which no device may be able to move

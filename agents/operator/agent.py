@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from flexcore.offers.cones import ConicSet
-from flexcore.offers.regions import Hull
+from flexcore.offers.hull import Hull
 from tdflex.agents.messages.schema import Dispatch, OfferMessage, Prices, SystemPeriod, SystemReport
 from tdflex.agents.messages.stopwatch import Stopwatch
-from tdflex.agents.operator.opf import Clearing
+from tdflex.agents.operator.opf import OpfSolution
 
 
 class Operator(ABC):
@@ -26,18 +26,18 @@ class Operator(ABC):
         """What each aggregator may build its anchors on."""
 
     @abstractmethod
-    def clear(self, step: int, sets: Mapping[str, ConicSet]) -> Clearing:
+    def clear(self, step: int, sets: Mapping[str, ConicSet]) -> OpfSolution:
         """The cheapest point of each feeder's set for a window, with nothing committed yet."""
 
     @abstractmethod
-    def commit(self, step: int, clearing: Clearing, periods: int) -> list[SystemPeriod]:
+    def commit(self, step: int, clearing: OpfSolution, periods: int) -> list[SystemPeriod]:
         """Carry out the first periods."""
 
     def known_prices(self, step: int) -> dict[str, Prices]:
         """The same, by all that the operator itself knows."""
         return self.indicative_prices(step)
 
-    def outlooks(self, step: int, knowing: bool = False) -> dict[str, Prices]:
+    def price_forecasts(self, step: int, knowing: bool = False) -> dict[str, Prices]:
         """The indicative prices, with what stored energy is worth: their mean together with the last day's."""
         told = self.known_prices(step) if knowing else self.indicative_prices(step)
         return {
@@ -54,7 +54,7 @@ class Operator(ABC):
             clearing = self.clear(step, {name: self.priced(offers[name]) for name in self.position})
         dispatches = {}
         for (name, region), z in zip(regions.items(), clearing.z, strict=True):
-            z = region.inside(z) if isinstance(region, Hull) else z
+            z = region._moved_inside(z) if isinstance(region, Hull) else z
             p0_mw, mix = region.trajectory(z), z if isinstance(region, Hull) else None
             prices = clearing.price_per_mwh[: len(p0_mw), self.position[name]]
             dispatches[name] = Dispatch(step=step, p0_mw=p0_mw, price_per_mwh=prices, coordinates=mix)
@@ -63,9 +63,11 @@ class Operator(ABC):
 
     def priced(self, offer: OfferMessage) -> ConicSet:
         """An offer's set, with what its points cost beside their energy."""
-        return replace(offer.region.conic(), cost=offer.terms(self.hours, self.reserve_price).per_coordinate())
+        return replace(offer.region.conic(), cost=offer.terms(self.hours, self.reserve_price).cost_per_coordinate())
 
-    def carry_out(self, step: int, clearing: Clearing, p0_mw: Sequence[np.ndarray], periods: int) -> list[SystemPeriod]:
+    def carry_out(
+        self, step: int, clearing: OpfSolution, p0_mw: Sequence[np.ndarray], periods: int
+    ) -> list[SystemPeriod]:
         """Commit the first periods, and remember what the feeders are to draw after them."""
         for k, each in enumerate(p0_mw):
             self._expected_mw[k] = held(each, periods, self._horizon)
@@ -73,10 +75,10 @@ class Operator(ABC):
         self._recent = np.vstack([self._recent, prices])[-max(round(24 / self.hours), 1) :]
         return self.commit(step, clearing, periods)
 
-    def memory(self) -> dict[str, np.ndarray]:
+    def state_dict(self) -> dict[str, np.ndarray]:
         return {"expected_mw": self._expected_mw, "recent": self._recent}
 
-    def recall(self, saved: dict[str, np.ndarray]) -> None:
+    def load_state_dict(self, saved: dict[str, np.ndarray]) -> None:
         self._expected_mw, self._recent = saved["expected_mw"], saved.get("recent", self._recent)
 
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from flexcore.errors import SolverError, TdflexError
 from tdflex.agents.operator.program import Limit
 from tdflex.agents.operator.solving import Answer, Problem, solve
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.transmission.case import Case
 
 NOTICEABLE_MW = 1e-6

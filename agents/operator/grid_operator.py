@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from flexcore.errors import TdflexError
+from flexcore.offers.box import Box
 from flexcore.offers.cones import ConicSet
-from flexcore.offers.regions import Box
 from tdflex.agents.messages.schema import Prices, SystemPeriod
 from tdflex.agents.operator.agent import Operator, fixed, held
-from tdflex.agents.operator.opf import BINDING, Clearing, Opf, Supply
+from tdflex.agents.operator.opf import BINDING, Opf, OpfSolution, Supply
 from tdflex.feeders.transmission.ac_flow import AcFlow, AcResult
 from tdflex.feeders.transmission.case import Case
 
@@ -61,7 +61,7 @@ class GridOperator(Operator):
             for (name, bus), p0_mw in zip(self.position.items(), assumed_mw, strict=True)
         }
 
-    def clear(self, step: int, sets: Mapping[str, ConicSet]) -> Clearing:
+    def clear(self, step: int, sets: Mapping[str, ConicSet]) -> OpfSolution:
         """The optimal power flow for a window, with nothing committed yet."""
         T = max((len(each.g) for each in sets.values()), default=min(self._horizon, len(self._levels) - step))
         feeders = [(self.position[name], each) for name, each in sets.items()]
@@ -73,7 +73,7 @@ class GridOperator(Operator):
         except TdflexError as error:
             raise type(error)(f"step {step}: {error}") from None
 
-    def commit(self, step: int, clearing: Clearing, periods: int) -> list[SystemPeriod]:
+    def commit(self, step: int, clearing: OpfSolution, periods: int) -> list[SystemPeriod]:
         """Carry out the first periods, from whose last the next window must ramp."""
         case, loading = self.case, np.abs(clearing.flow_mw) / self.case.limit_mw
         self._last_gen_mw = clearing.gen_mw[periods - 1].copy()
@@ -118,11 +118,11 @@ class GridOperator(Operator):
     def _ac(self) -> AcFlow:
         return AcFlow(self.case)
 
-    def memory(self) -> dict[str, np.ndarray]:
+    def state_dict(self) -> dict[str, np.ndarray]:
         own = {"last_gen_mw": self._last_gen_mw, "stored_mwh": self._stored_mwh if self.case.stores else None}
-        return super().memory() | {name: values for name, values in own.items() if values is not None}
+        return super().state_dict() | {name: values for name, values in own.items() if values is not None}
 
-    def recall(self, saved: dict[str, np.ndarray]) -> None:
-        super().recall(saved)
+    def load_state_dict(self, saved: dict[str, np.ndarray]) -> None:
+        super().load_state_dict(saved)
         self._last_gen_mw = saved.get("last_gen_mw")
         self._stored_mwh = saved.get("stored_mwh", np.array([store.start_mwh for store in self.case.stores]))

@@ -20,7 +20,7 @@ RETURN_FACTOR = 10  # times the dearest generator's price, for each MWh that a s
 
 
 @dataclass(frozen=True, eq=False)
-class Clearing:
+class OpfSolution:
     """Arrays have a row for each period. `z` holds each feeder's coordinates in its set."""
 
     gen_mw: np.ndarray
@@ -60,7 +60,7 @@ class Opf:
         feeders: Sequence[tuple[int, ConicSet]],
         last_gen_mw: np.ndarray | None = None,
         supply: Supply = AS_STATED,
-    ) -> Clearing:
+    ) -> OpfSolution:
         """The cheapest dispatch for load `levels`, (T,) or (T, areas). Each feeder is its bus's position and its set.
 
         A feeder whose set has fewer periods is taken to stay at the centre of its last one.
@@ -77,7 +77,7 @@ class Opf:
         for gen in np.unique(owner):
             cost += (gen_mw[:, [int(gen)]] * slope[owner == gen] + intercept[owner == gen]).max(axis=1)
         z = np.split(x[T * size :], np.cumsum([each.G.shape[1] for _, each in feeders], dtype=int))[:-1]
-        return Clearing(gen_mw, periods @ network.flow.T - network.shift_mw, -answer.dual[posed.balance], cost, z)
+        return OpfSolution(gen_mw, periods @ network.flow.T - network.shift_mw, -answer.dual[posed.balance], cost, z)
 
     def _pose(
         self,

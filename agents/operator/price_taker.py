@@ -7,7 +7,7 @@ import numpy as np
 from flexcore.offers.cones import ConicSet
 from tdflex.agents.messages.schema import Prices, SystemPeriod
 from tdflex.agents.operator.agent import Operator, held
-from tdflex.agents.operator.opf import Clearing
+from tdflex.agents.operator.opf import OpfSolution
 
 
 class PriceTaker(Operator):
@@ -37,15 +37,15 @@ class PriceTaker(Operator):
             self.position, Prices(step=step, price_per_mwh=ahead, assumed_mw=0 * ahead, moved=False, final=final)
         )
 
-    def clear(self, step: int, sets: Mapping[str, ConicSet]) -> Clearing:
+    def clear(self, step: int, sets: Mapping[str, ConicSet]) -> OpfSolution:
         T = max((len(each.g) for each in sets.values()), default=self._horizon)
         prices, z, drawn_mw = held(self._prices, step, T), [], np.zeros(T)
         for each in sets.values():
             z.append(each.cheapest(prices[: len(each.g)]))
             drawn_mw += held(each.G @ z[-1] + each.g, 0, T)
-        return Clearing(drawn_mw[:, None], np.zeros((T, 0)), prices[:, None], prices * drawn_mw, z)
+        return OpfSolution(drawn_mw[:, None], np.zeros((T, 0)), prices[:, None], prices * drawn_mw, z)
 
-    def commit(self, step: int, clearing: Clearing, periods: int) -> list[SystemPeriod]:
+    def commit(self, step: int, clearing: OpfSolution, periods: int) -> list[SystemPeriod]:
         return [
             SystemPeriod(cost_per_hour=cost, price_min_per_mwh=price, price_max_per_mwh=price)
             for cost, price in zip(clearing.cost_per_hour[:periods], clearing.price_per_mwh[:, 0], strict=False)

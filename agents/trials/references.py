@@ -10,13 +10,13 @@ import numpy as np
 
 from flexcore.errors import SolverError, TdflexError
 from flexcore.offers.offer import Offer
-from flexcore.solvers.choices import Choices, open_choices
+from flexcore.solvers.robust_schedule import RobustScheduleProblem, solve_robust_schedule
 from tdflex.agents.aggregator.fallback import harmless_as_can_be
 from tdflex.agents.aggregator.hull import Expectation
-from tdflex.agents.aggregator.leaning import leaning_by
 from tdflex.agents.aggregator.period_model import Period
 from tdflex.agents.aggregator.probing import probe
 from tdflex.agents.aggregator.rules import OfferRules
+from tdflex.agents.aggregator.storage_mode import leaning_by
 from tdflex.agents.aggregator.tightening import Margins, tighten
 from tdflex.agents.aggregator.window import Window
 from tdflex.agents.feeder.agent import Feeder
@@ -24,8 +24,8 @@ from tdflex.agents.feeder.outcomes import Draw
 from tdflex.agents.messages.coupling import AcReport
 from tdflex.agents.messages.schema import SetPoints, StepReport, SystemPeriod
 from tdflex.agents.operator.agent import Operator, fixed
-from tdflex.agents.operator.opf import Clearing
-from tdflex.agents.operator.settling import Settling
+from tdflex.agents.operator.boundary_iteration import BoundaryIteration
+from tdflex.agents.operator.opf import OpfSolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Plan:
         )
         p_mw, q_mvar = fleet.p_mw(controls), fleet.q_mvar(controls)
         for d, device in enumerate(fleet.devices if self.left_alone else ()):
-            if device.follows_sun:
+            if device.follows_pv_availability:
                 p_mw[:, d] = np.minimum(device.p_max_kw / 1e3 * drawn.conditions.pv_pu[:, d], device.largest_mw)
         return SetPoints(
             step=window.step + t, p_mw=p_mw, q_mvar=q_mvar, dispatch_mw=self.p0_mw[t], reserve_mw=reserve_mw
@@ -58,12 +58,12 @@ class Plan:
 
 
 States = Mapping[str, np.ndarray]
-Control = Callable[[Operator, Mapping[str, Window], States, int, OfferRules], tuple[Clearing, dict[str, Plan]]]
+Control = Callable[[Operator, Mapping[str, Window], States, int, OfferRules], tuple[OpfSolution, dict[str, Plan]]]
 
 
 def uncoordinated(
     operator: Operator, windows: Mapping[str, Window], states: States, step: int, rules: OfferRules
-) -> tuple[Clearing, dict[str, Plan]]:
+) -> tuple[OpfSolution, dict[str, Plan]]:
     """Devices follow their own rules, and the operator meets the forecast of what that draws."""
     plans = {}
     for name, window in windows.items():
@@ -77,35 +77,39 @@ def uncoordinated(
 
 def centralized(
     operator: Operator, windows: Mapping[str, Window], states: States, step: int, rules: OfferRules
-) -> tuple[Clearing, dict[str, Plan]]:
+) -> tuple[OpfSolution, dict[str, Plan]]:
     """The operator sets every device and its answer to errors, within every limit under every error."""
     expected = {
-        name: Expectation.of(told, windows[name].T) for name, told in operator.outlooks(step, knowing=True).items()
+        name: Expectation.of(told, windows[name].T)
+        for name, told in operator.price_forecasts(step, knowing=True).items()
     }
     windows = {
         name: leaning_by(windows[name], states[name], each.prices, each.stored_value) for name, each in expected.items()
     }
     margins = {name: Margins.none(window) for name, window in windows.items()}
 
-    def choices_of(name: str) -> Choices | Offer:
+    def choices_of(name: str) -> RobustScheduleProblem | Offer:
         """Where no schedule keeps the limits, the one that does the least harm."""
         window, prices = windows[name], expected[name].prices
         costs = window.fleet.costs(window.model.hours, expected[name].stored_value, rules.reserve_price)
-        if found := open_choices(window.problem(margins[name].pu), costs, prices):  # with the rows that matter most
+        if found := solve_robust_schedule(
+            window.problem(margins[name].pu), costs, prices
+        ):  # with the rows that matter most
             return found[0]
         return harmless_as_can_be(window, states[name], load_errors=True)
 
     options = {name: choices_of(name) for name in windows}
     while True:
         sets = {
-            name: each.conic() if isinstance(each, Choices) else fixed(each.region.e) for name, each in options.items()
+            name: each.conic() if isinstance(each, RobustScheduleProblem) else fixed(each.region.e)
+            for name, each in options.items()
         }
         clearing, plans, settled = operator.clear(step, sets), {}, True
         for (name, each), z in zip(list(options.items()), clearing.z, strict=True):
-            offer, fallback = (each.offer(z), None) if isinstance(each, Choices) else (each, "least_harm")
+            offer, fallback = (each.offer(z), None) if isinstance(each, RobustScheduleProblem) else (each, "least_harm")
             gamma = offer.policy.gamma if fallback else np.clip(offer.policy.gamma, *offer.problem.bounds)
             plans[name] = Plan(windows[name], gamma, offer.policy.L, offer.region.e, fallback)
-            if not isinstance(each, Choices):
+            if not isinstance(each, RobustScheduleProblem):
                 continue
             if each.enforce(offer):
                 settled = False
@@ -163,7 +167,7 @@ def _settle(
     operator: Operator, feeders: Mapping[str, Feeder], plans: Mapping[str, Plan], start: int, t: int
 ) -> AcReport | None:
     """The rounds of the coordinated run, with the plans in the aggregators' place."""
-    settling, v_pu = Settling(operator, start + t), dict[str, float]()
+    settling, v_pu = BoundaryIteration(operator, start + t), dict[str, float]()
     for number in count():
         trials = {name: feeder.trial(start + t, v_pu.get(name)) for name, feeder in feeders.items()}
         told = settling.answer(

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.stats import beta
 
 from flexcore.problems.uncertainty import sample_ball
-from tdflex.agents.aggregator.loss_correction import Proposal
+from tdflex.agents.aggregator.loss_correction import FeederOffer
 from tdflex.agents.aggregator.window import Window
-from tdflex.agents.feeder.judging import Outcome, judge
 from tdflex.agents.feeder.outcomes import Conditions
+from tdflex.agents.feeder.simulation import Outcome, simulate_period
 from tdflex.agents.messages.schema import Tally
-from tdflex.agents.model.drivers import SUN
 from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.agents.model.network_profiles import PV_COLUMN
 
 COUNTS = ("voltage_violations", "device_violations", "loading_violations", "not_converged")
 BATCH_ENTRIES = 4_000_000  # voltages held at once
@@ -21,7 +21,7 @@ STARTING_TAPS = 3  # by which a regulator may start away from where it would res
 
 
 def validate(
-    proposal: Proposal,
+    proposal: FeederOffer,
     states: np.ndarray,
     count: int,
     rng: np.random.Generator,
@@ -83,7 +83,7 @@ def validate(
         "linear_model_error": {"v_max_pu": float(model_error[0]), "p0_max_mw": float(model_error[1])},
         "reserve_max_mw": float(reserve_mw.max()),
         "beyond_reserve_max_mw": float(beyond_mw),
-        "axes": list(model.errors.axes),
+        "axes": list(model.uncertainty.axes),
         "limits_loading": model.limits_loading,
         "no_worse": model.no_worse,
         "frozen_controls": 0 if model.acting else len(model.grid.bank),
@@ -93,7 +93,7 @@ def validate(
     }
 
 
-def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _draw(proposal: FeederOffer, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """Each sample's kind, the policy's coordinates, the dispatch, its reserve and the errors (S, T, K)."""
     offer, region = proposal.offer, proposal.region
     problem, (low, high) = offer.problem, offer.ranges
@@ -104,7 +104,7 @@ def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[np.
     network = order[~own][: 3 * count // 16]
     tight = np.append(network, rng.permutation(order[own])[: count // 4 - len(network)])
     Y = offer.policy.coefficients(problem, tight % len(low)) * np.where(tight < len(low), -1, 1)[:, None]
-    z_worst, zeta_worst = offer.policy.worst(Y, problem, offer.region)
+    z_worst, zeta_worst = offer.policy.worst_case(Y, problem, offer.region)
 
     inside = (count - len(tight)) // 2
     edge = count - len(tight) - inside
@@ -126,14 +126,14 @@ def _conditions(
     window: Window, zeta: np.ndarray, rng: np.random.Generator | None, beyond: float
 ) -> tuple[np.ndarray, list[Conditions]]:
     """The errors that the policy is told (S, T, K), and each period's conditions. With `rng`, loads err one by one."""
-    model, errors, loads = window.model, window.model.errors, len(window.model.load_class)
+    model, errors, loads = window.model, window.model.uncertainty, len(window.model.load_class)
     zeta, conditions = zeta.copy(), []
     own = None if rng is None else beyond * rng.uniform(-1, 1, (*zeta.shape[:2], loads))
     for t, step in enumerate(range(window.step, window.step + window.T)):
         zeta[:, t] = errors.possible(step, zeta[:, t])
         conditions.append(Conditions.of(model, step, errors.levels(step, zeta[:, t])))
         if own is not None:
-            columns, of_loads = model.drivers.column[:loads], errors.member[:, :SUN].any(axis=1)
+            columns, of_loads = model.network_profiles.column[:loads], errors.member[:, :PV_COLUMN].any(axis=1)
             centre, width = (part[columns] for part in errors.spread(step))
             conditions[t].scale[:, :loads] = centre + width * own[:, t]
             weights = errors.member[of_loads][:, columns].T * np.abs(model.network.load_mw)[:, None]
@@ -146,7 +146,9 @@ def _starting_positions(model: FeederModel, step: int, count: int, rng: np.rando
     bank = model.grid.bank
     if not model.acting:
         return bank.start
-    moved = model.resting(step).settled + rng.integers(-STARTING_TAPS, STARTING_TAPS + 1, (count, len(bank)))
+    moved = model.control_equilibrium(step).settled + rng.integers(
+        -STARTING_TAPS, STARTING_TAPS + 1, (count, len(bank))
+    )
     return np.clip(moved, bank.lowest, bank.highest)
 
 
@@ -161,7 +163,7 @@ def _carry_out(
     model, fleet = window.model, window.model.fleet
     for t, now in enumerate(conditions):
         orders = fleet.p_mw(controls[:, t]), fleet.q_mvar(controls[:, t])
-        yield (outcome := judge(model, window.step + t, states, positions, orders, now, p0_mw[:, t]))
+        yield (outcome := simulate_period(model, window.step + t, states, positions, orders, now, p0_mw[:, t]))
         states, positions = outcome.done.state, outcome.positions
 
 

@@ -10,8 +10,8 @@ from tdflex.agents.aggregator.agent import Aggregator
 from tdflex.agents.feeder.agent import Feeder
 from tdflex.agents.messages.coupling import TrialErrors, TrialSetPoints
 from tdflex.agents.operator.agent import Operator
-from tdflex.agents.operator.settling import Settling
-from tdflex.federation.wire.post import Post
+from tdflex.agents.operator.boundary_iteration import BoundaryIteration
+from tdflex.federation.wire.message_bus import MessageBus
 from tdflex.federation.wire.topics import FeederTopics, Turn
 
 
@@ -19,33 +19,33 @@ def settle(
     operator: Operator | None,
     aggregators: Mapping[FeederTopics, Aggregator],
     feeders: Mapping[FeederTopics, Feeder],
-    post: Post,
+    bus: MessageBus,
     step: int,
 ) -> None:
     """Play these agents' lines until the operator calls the last round."""
-    topics, settling = post.topics, operator and Settling(operator, step)
+    topics, settling = bus.topics, operator and BoundaryIteration(operator, step)
     v_pu: Mapping[str, float] = {}
     for number in count():
         for own, feeder in feeders.items():
-            post.at_turn(step, number, Turn.ERRORS)
+            bus.at_turn(step, number, Turn.ERRORS)
             zeta = feeder.trial(step, v_pu.get(own.name)).zeta
-            post.send(own.trial_errors, TrialErrors(step=step, round=number, zeta=zeta))
+            bus.send(own.trial_errors, TrialErrors(step=step, round=number, zeta=zeta))
         for own, aggregator in aggregators.items():
-            post.at_turn(step, number, Turn.SETPOINTS)
-            setpoints = aggregator.setpoints(post.receive_round(own.trial_errors, step, number))
-            post.send(own.trial_setpoints, TrialSetPoints(round=number, **dict(setpoints)))
+            bus.at_turn(step, number, Turn.SETPOINTS)
+            setpoints = aggregator.setpoints(bus.receive_round(own.trial_errors, step, number))
+            bus.send(own.trial_setpoints, TrialSetPoints(round=number, **dict(setpoints)))
         for own, feeder in feeders.items():
-            post.at_turn(step, number, Turn.DEMAND)
-            post.send(own.demand, feeder.demand(post.receive_round(own.trial_setpoints, step, number), number))
+            bus.at_turn(step, number, Turn.DEMAND)
+            bus.send(own.demand, feeder.demand(bus.receive_round(own.trial_setpoints, step, number), number))
         if settling:
-            post.at_turn(step, number, Turn.VOLTAGES)
-            told = settling.answer({own.name: post.receive_round(own.demand, step, number) for own in topics.feeders})
-            post.send(topics.voltages, told)
+            bus.at_turn(step, number, Turn.VOLTAGES)
+            told = settling.answer({own.name: bus.receive_round(own.demand, step, number) for own in topics.feeders})
+            bus.send(topics.voltages, told)
             if settling.report:
-                post.send(topics.ac_flow, settling.report)
+                bus.send(topics.ac_flow, settling.report)
         else:
-            post.at_turn(step, number, Turn.HEARD)
-            told = post.receive_round(topics.voltages, step, number)
+            bus.at_turn(step, number, Turn.HEARD)
+            told = bus.receive_round(topics.voltages, step, number)
         if told.last:
             return
         v_pu = told.v_pu

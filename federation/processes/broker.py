@@ -10,8 +10,8 @@ import helics as h
 from flexcore.errors import TdflexError
 from tdflex.federation.processes.launch import BROKER, Event, Job
 from tdflex.federation.wire.addresses import broker_arguments
-from tdflex.federation.wire.legs import LAST_ROUND, Leg
-from tdflex.federation.wire.roll_call import CHECK_SECONDS, RollCall, SilenceError
+from tdflex.federation.wire.heartbeat import CHECK_SECONDS, Heartbeat, SilenceError
+from tdflex.federation.wire.segments import LAST_ROUND, Segment
 
 LAST_WORDS_SECONDS = 0.3  # for the broker's error to leave its sockets
 COUNT_EVERY = 10  # roll calls
@@ -21,27 +21,27 @@ class Broker:
     def __init__(self, job: Job, tell: Callable[[Event], None]) -> None:
         self._job, self._tell, self._silent, self._guests = job, tell, set[str](), list[str]()
         self._rounds = 0
-        self._open(job.legs[0])
+        self._open(job.segments[0])
 
     def serve(self) -> None:
-        for leg in self._job.legs:
-            if leg is not self._job.legs[0]:
-                self._open(leg)
+        for segment in self._job.segments:
+            if segment is not self._job.segments[0]:
+                self._open(segment)
             for call in takewhile(lambda _: not self._ended(), count(1)):
                 if not h.helicsBrokerWaitForDisconnect(self._broker, round(1e3 * CHECK_SECONDS)):
                     with suppress(SilenceError):  # of the broker itself, as it shuts down
                         present = [name for name in self._roll.joined() or () if self._present(name)]
                         self._guests = [name for name in present if name not in self._job.federates]
-                        if leg.central and self._guests and call % COUNT_EVERY == 0 and not self._silent:
+                        if segment.central and self._guests and call % COUNT_EVERY == 0 and not self._silent:
                             self._check_count()
 
-    def _open(self, leg: Leg) -> None:
+    def _open(self, segment: Segment) -> None:
         """pyhelics frees the last broker once no query is waiting in it."""
-        arguments = " ".join(broker_arguments(leg.broker, self._job.members, leg.central))
-        name = BROKER if leg is self._job.legs[0] else f"{BROKER}-{leg.steps.start}"
+        arguments = " ".join(broker_arguments(segment.broker, self._job.members, segment.central))
+        name = BROKER if segment is self._job.segments[0] else f"{BROKER}-{segment.steps.start}"
         self._broker = broker = h.helicsCreateBroker("zmq", name, arguments)
-        self._roll = RollCall(
-            lambda query: h.helicsQueryBrokerExecute(query, broker), self._job.patience.silence_seconds, self._ended
+        self._roll = Heartbeat(
+            lambda query: h.helicsQueryBrokerExecute(query, broker), self._job.timeouts.silence_seconds, self._ended
         )
 
     def _check_count(self) -> None:

@@ -17,9 +17,9 @@ from typing import NoReturn
 
 from threadpoolctl import threadpool_limits
 
+from tdflex.federation.processes.baseline_runs import run_baseline
 from tdflex.federation.processes.federate import quiet_if, serve
 from tdflex.federation.processes.launch import BROKER, Event, Job
-from tdflex.federation.processes.reference_runs import run_reference
 from tdflex.federation.scenario.inputs import Inputs, read_inputs
 from tdflex.federation.store.run_folder import RunFolder
 
@@ -96,7 +96,14 @@ def _work(name: str, job: Job, inputs: Inputs | None, tell: Tell, lifeline: Conn
 
     if name in job.federates:
         serve(
-            job.scenario, name, job.legs, job.patience, RunFolder(job.folder), progress, inputs=inputs, supervised=True
+            job.scenario,
+            name,
+            job.segments,
+            job.timeouts,
+            RunFolder(job.folder),
+            progress,
+            inputs=inputs,
+            supervised=True,
         )
         return
     if sys.platform != "win32":  # the federates wait for each other, so with few cores they come first
@@ -104,7 +111,7 @@ def _work(name: str, job: Job, inputs: Inputs | None, tell: Tell, lifeline: Conn
     with quiet_if(True):
         inputs = inputs or read_inputs(job.scenario)
     with threadpool_limits(1):
-        outcome = run_reference(name, inputs, RunFolder(job.folder), progress)
+        outcome = run_baseline(name, inputs, RunFolder(job.folder), progress)
     tell({"outcome": base64.b64encode(pickle.dumps(outcome)).decode()})  # over the launcher's own pipes, not HELICS
 
 

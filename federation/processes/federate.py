@@ -9,16 +9,16 @@ from threadpoolctl import threadpool_limits
 
 from tdflex.agents.aggregator.agent import Aggregator
 from tdflex.federation.processes.recorder import Recorder
-from tdflex.federation.processes.window_play import Cast, play
+from tdflex.federation.processes.run_loop import LocalAgents, play
 from tdflex.federation.scenario.feeder_inputs import read_feeder
 from tdflex.federation.scenario.inputs import Inputs, feeder_keys, make_feeder, offer_rules
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import RECORDER, TRANSMISSION
 from tdflex.federation.scenario.system_inputs import make_operator, read_system
 from tdflex.federation.store.run_folder import Journal, RunFolder
-from tdflex.federation.wire.legs import Leg
-from tdflex.federation.wire.patience import Patience
-from tdflex.federation.wire.post import LocalWire, Post
+from tdflex.federation.wire.message_bus import LocalWire, MessageBus
+from tdflex.federation.wire.segments import Segment
+from tdflex.federation.wire.timeouts import Timeouts
 from tdflex.federation.wire.topics import Topics
 
 log = logging.getLogger("tdflex")
@@ -29,8 +29,8 @@ Progress = Callable[[int], None]
 def serve(
     scenario: Scenario,
     name: str,
-    legs: Sequence[Leg],
-    patience: Patience,
+    segments: Sequence[Segment],
+    timeouts: Timeouts,
     folder: RunFolder | None = None,
     progress: Progress = lambda done: None,
     config: dict[str, Any] | None = None,
@@ -48,16 +48,16 @@ def serve(
 
     members = topics.federates, scenario.observers, None if supervised else watches
     wires = []  # a closed one is kept: pyhelics frees a collected handle again, and a later one may have its address
-    for leg in legs:
-        wire = HelicsWire(config or topics.config(name), leg.broker.from_here, *members, patience)
+    for segment in segments:
+        wire = HelicsWire(config or topics.config(name), segment.broker.from_here, *members, timeouts)
         wires.append(wire)
         try:
             with quiet_if(supervised):  # the supervisor has read the same files, and given their warnings
-                first_step = leg.steps.start if supervised else None
+                first_step = segment.steps.start if supervised else None
                 cast = cast or _cast([name], topics, scenario, inputs, folder, progress, first_step)
             wire.start()
             with threadpool_limits(1):  # the same digits on every machine's count of cores
-                play(cast, Post(topics, wire, scenario.time.step_minutes), scenario.time, leg.steps)
+                play(cast, MessageBus(topics, wire, scenario.time.step_minutes), scenario.time, segment.steps)
             wire.close()
         except FederationError:
             raise
@@ -70,8 +70,8 @@ def serve_all(inputs: Inputs, folder: RunFolder, first_step: int, progress: Prog
     """The same agents and messages, without HELICS."""
     scenario, topics = inputs.scenario, Topics(inputs.scenario)
     cast = _cast(topics.federates, topics, scenario, inputs, folder, progress, first_step)
-    post = Post(topics, LocalWire(), scenario.time.step_minutes)
-    play(cast, post, scenario.time, range(first_step, scenario.time.steps))
+    bus = MessageBus(topics, LocalWire(), scenario.time.step_minutes)
+    play(cast, bus, scenario.time, range(first_step, scenario.time.steps))
 
 
 def _cast(
@@ -82,9 +82,9 @@ def _cast(
     folder: RunFolder | None,
     progress: Progress,
     first_step: int | None,
-) -> Cast:
+) -> LocalAgents:
     """Without `inputs`, a federate reads its own part of them alone. Without `first_step`, it cannot resume."""
-    cast = Cast()
+    cast = LocalAgents()
     if RECORDER in names:
         assert folder is not None
         cast.recorder = Recorder(Journal(folder, scenario, progress))

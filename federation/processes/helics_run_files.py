@@ -13,9 +13,9 @@ from flexcore.errors import InputError
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.loading import dump_scenario
 from tdflex.federation.scenario.names import RECORDER, unknown_federate
-from tdflex.federation.store.whole_writes import write_whole
+from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.federation.wire.addresses import KEY_VARIABLE, Address, broker_arguments, reserved
-from tdflex.federation.wire.legs import fits
+from tdflex.federation.wire.segments import fits
 from tdflex.federation.wire.topics import Topics
 from tdflex.feeders.files.text import read_text
 
@@ -52,8 +52,8 @@ def write_runner(
         for name, command in commands.items()
     ]
     for name, content in files.items():
-        write_whole(folder / name, content)
-    write_whole(path, json.dumps({"name": "tdflex", "federates": federates}, indent=1), private=True)
+        write_atomically(folder / name, content)
+    write_atomically(path, json.dumps({"name": "tdflex", "federates": federates}, indent=1), private=True)
     return path
 
 

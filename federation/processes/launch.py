@@ -21,8 +21,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tdflex.federation.scenario.keys import Scenario
-    from tdflex.federation.wire.legs import Leg
-    from tdflex.federation.wire.patience import Patience
+    from tdflex.federation.wire.segments import Segment
+    from tdflex.federation.wire.timeouts import Timeouts
 
 LAUNCHER, BROKER = "tdflex-launcher", "broker"
 EVENT = "@tdflex "  # starts the lines of the launcher's output that are for the supervisor, not the log
@@ -44,10 +44,10 @@ class Job:
     federates: list[str]
     references: list[str]
     folder: Path
-    legs: list["Leg"]
+    segments: list["Segment"]
     members: int  # of each federation, guests included
     key: str
-    patience: "Patience"
+    timeouts: "Timeouts"
 
     def log_path(self, name: str) -> Path:
         return self.folder / "logs" / f"{name}.log"

@@ -30,7 +30,7 @@ from tdflex.federation.processes.launch import (
 )
 from tdflex.federation.scenario.inputs import Inputs, fingerprints, read_inputs
 from tdflex.federation.wire.addresses import KEY_VARIABLE
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 
 
 def _tell(name: str, event: Event) -> None:

@@ -15,17 +15,17 @@ from contextlib import ExitStack, contextmanager
 from itertools import cycle
 
 from flexcore.errors import TdflexError
+from tdflex.federation.processes.baseline_runs import wanted_baselines
 from tdflex.federation.processes.launch import BROKER, LAUNCHER, Event, Job, launcher
-from tdflex.federation.processes.reference_runs import wanted_references
 from tdflex.federation.scenario.inputs import Inputs, fingerprints
+from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.run_folder import RunFolder
-from tdflex.federation.store.whole_writes import write_whole
 from tdflex.federation.wire.addresses import KEY_VARIABLE, Address, reserved
-from tdflex.federation.wire.legs import Leg, fits, spans
-from tdflex.federation.wire.patience import Patience
+from tdflex.federation.wire.segments import Segment, fits, spans
+from tdflex.federation.wire.timeouts import Timeouts
 from tdflex.federation.wire.topics import Topics
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 
 log = logging.getLogger("tdflex")
 
@@ -45,7 +45,7 @@ def supervise(
     first_step: int,
     progress: Progress,
     listen: Address | None,
-    patience: Patience,
+    timeouts: Timeouts,
 ) -> Iterator[dict[str, Ledger | str]]:
     """Run the federation to its end, or raise the first cause of its failure. No process is left either way.
 
@@ -64,17 +64,17 @@ def supervise(
             scenario=scenario,
             fingerprints=fingerprints(inputs),
             federates=[name for name in names if name not in scenario.external],
-            references=wanted_references(scenario),
+            references=wanted_baselines(scenario),
             folder=folder.path,
-            legs=[Leg(steps, place, fits(scenario, len(steps))) for steps, place in zip(parts, cycle(places))],
+            segments=[Segment(steps, place, fits(scenario, len(steps))) for steps, place in zip(parts, cycle(places))],
             members=count,
             key=key,
-            patience=patience,
+            timeouts=timeouts,
         )
 
         def invite() -> None:
             if waiting := [*scenario.external, *[f"{scenario.observers} observers"] * bool(scenario.observers)]:
-                write_whole(card, json.dumps({"broker": str(address), "key": key}), private=True)
+                write_atomically(card, json.dumps({"broker": str(address), "key": key}), private=True)
                 log.warning("Waiting for %s to join at %s; the key is in %s", listed(waiting), address, card)
 
         watch = _Watch(job, progress, invite)
@@ -96,7 +96,10 @@ class _Watch:
         self.hear = self._events.put
         self._broker_lives, self._lost, self._quiet_slices = False, False, 0
         self.outcomes: dict[str, Ledger | str] = {}
-        self._steps = {SIMULATING: job.legs[0].steps.start, **{REFERENCE.format(name): 0 for name in job.references}}
+        self._steps = {
+            SIMULATING: job.segments[0].steps.start,
+            **{REFERENCE.format(name): 0 for name in job.references},
+        }
 
     def until_finished(self, done: Callable[[], bool]) -> str | None:
         """The cause of the first failure, or None once every federate of ours and every reference has finished."""
@@ -104,7 +107,7 @@ class _Watch:
         while running and time.monotonic() < deadline:
             name, event = self._next()
             if "lost" in event and not done():
-                return self._job.patience.lost(event["lost"])
+                return self._job.timeouts.lost(event["lost"])
             if "lost" in event:
                 self._give_up_on(event["lost"])
             elif "error" in event:
@@ -139,7 +142,7 @@ class _Watch:
             name, event = self._events.get(timeout=SLICE_SECONDS)
         except queue.Empty:
             self._quiet_slices += 1
-            limit = round((self._job.patience.silence_seconds + GRACE_SECONDS) / SLICE_SECONDS)
+            limit = round((self._job.timeouts.silence_seconds + GRACE_SECONDS) / SLICE_SECONDS)
             if self._broker_lives and self._quiet_slices == limit:
                 self._warn_of_silence(BROKER)
             return "", {}
@@ -169,11 +172,11 @@ class _Watch:
             self._progress(task, done, total)
 
     def _give_up_on(self, name: str) -> None:
-        log.warning("After the last step, %s", self._job.patience.lost(name))
+        log.warning("After the last step, %s", self._job.timeouts.lost(name))
         self._lost = True
 
     def _warn_of_silence(self, name: str) -> None:
-        silent = self._job.patience.silent(name)
+        silent = self._job.timeouts.silent(name)
         log.warning("%s. The run waits for it; its process is named in %s", silent, self._job.log_path(name))
 
 

@@ -12,8 +12,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from flexcore.errors import InputError, TdflexError
+from tdflex.federation.processes.baseline_runs import run_baseline, wanted_baselines
 from tdflex.federation.processes.federate import serve, serve_all
-from tdflex.federation.processes.reference_runs import run_reference, wanted_references
 from tdflex.federation.processes.supervisor import REFERENCE, SIMULATING, Progress, supervise
 from tdflex.federation.scenario.inputs import Inputs, fingerprints, read_inputs
 from tdflex.federation.scenario.keys import Scenario
@@ -21,8 +21,8 @@ from tdflex.federation.scenario.names import RECORDER
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.run_folder import UNFINISHED, Journal, RunFolder
 from tdflex.federation.wire.addresses import Address
-from tdflex.federation.wire.legs import Leg
-from tdflex.federation.wire.patience import Patience
+from tdflex.federation.wire.segments import Segment
+from tdflex.federation.wire.timeouts import Timeouts
 
 log = logging.getLogger("tdflex")
 
@@ -36,8 +36,8 @@ class RunOptions:
     join_seconds: float | None = None
     silence_seconds: float | None = None
 
-    def patience(self, scenario: Scenario) -> Patience:
-        return Patience.of(len(scenario.feeders), self.join_seconds, self.silence_seconds)
+    def timeouts(self, scenario: Scenario) -> Timeouts:
+        return Timeouts.of(len(scenario.feeders), self.join_seconds, self.silence_seconds)
 
 
 def run(inputs: Inputs, folder: RunFolder, options: RunOptions, progress: Progress) -> None:
@@ -64,7 +64,7 @@ def run(inputs: Inputs, folder: RunFolder, options: RunOptions, progress: Progre
             if done < scenario.time.steps and options.in_process:
                 serve_all(inputs, folder, first_step, report)
             elif done < scenario.time.steps:
-                place = options.listen, options.patience(scenario)
+                place = options.listen, options.timeouts(scenario)
                 references = federation.enter_context(supervise(inputs, folder, first_step, progress, *place))
             close(folder, scenario, inputs, references, started, progress)
 
@@ -85,8 +85,8 @@ def record(
             )
         folder.create(scenario, {}, options.overwrite)
         with keeping_books(folder, scenario), threadpool_limits(1):
-            whole = Leg(range(scenario.time.steps), options.listen)
-            serve(scenario, RECORDER, [whole], options.patience(scenario), folder, report, config)
+            whole = Segment(range(scenario.time.steps), options.listen)
+            serve(scenario, RECORDER, [whole], options.timeouts(scenario), folder, report, config)
             close(folder, scenario, read_inputs(scenario) if scenario.baselines else None, {}, started, progress)
 
 
@@ -129,10 +129,10 @@ def close(
     journal = Journal(folder, scenario)
     journal.replay(tables=False)
     references: dict[str, Ledger | str] = {}
-    for name in wanted_references(scenario):
+    for name in wanted_baselines(scenario):
         assert inputs
         report = partial(_report, progress, REFERENCE.format(name), scenario)
-        references[name] = finished[name] if name in finished else run_reference(name, inputs, folder, report)
+        references[name] = finished[name] if name in finished else run_baseline(name, inputs, folder, report)
     tables = folder.table_digests()
     notes = inputs.notes if inputs else []
     journal.summarise(None, references, notes=notes, tables=tables, wall_seconds=time.perf_counter() - started)

@@ -35,12 +35,12 @@ def read_coupled_system(scenario: Scenario, networks: Callable[..., Network]) ->
 def _idle_draw_mva(scenario: Scenario, keys: Feeder, networks: Callable[..., Network]) -> np.ndarray:
     """P + jQ in each period with the devices off. Losses, capacitors and line charging are those of the first."""
     network = networks(keys.network, keys.phases)
-    drivers = error_model(scenario, keys, network, read_profiles(scenario, keys), (), [])[0].drivers
-    forecast, stated_mva = drivers.forecast, np.zeros(len(drivers.role), complex)
+    network_profiles = error_model(scenario, keys, network, read_profiles(scenario, keys), (), [])[0].network_profiles
+    forecast, stated_mva = network_profiles.forecast, np.zeros(len(network_profiles.role), complex)
     for port in network.circuit.ports:
         if port.owner >= 0:
-            stated_mva[drivers.column[port.owner]] += port.s_mva
+            stated_mva[network_profiles.column[port.owner]] += port.s_mva
     reactive = forecast.imag if np.iscomplexobj(forecast) else forecast
     drawn_mva = forecast.real @ stated_mva.real + 1j * (reactive @ stated_mva.imag)
-    first = network.connect([]).flows(forecast[:1, drivers.column], np.zeros((1, 0)))
+    first = network.connect([]).flows(forecast[:1, network_profiles.column], np.zeros((1, 0)))
     return drawn_mva + (complex(first.p0_mw[0], first.q0_mvar[0]) - drawn_mva[0] if first.converged[0] else 0)

@@ -14,18 +14,18 @@ from flexcore.errors import InputError
 from flexcore.solvers.solve import check_quadratic_size
 from tdflex.agents.aggregator.window import Window
 from tdflex.agents.feeder.outcomes import stream
-from tdflex.agents.model.drivers import IDLE, STEADY, SUN, Drivers
-from tdflex.agents.model.errors import ErrorModel
 from tdflex.agents.model.feeder_model import FeederModel, connections
 from tdflex.agents.model.idle import Idle
 from tdflex.agents.model.limits import Limits
+from tdflex.agents.model.network_profiles import IDLE, PV_COLUMN, STEADY, NetworkProfiles
+from tdflex.agents.model.uncertainty import UncertaintyModel
 from tdflex.federation.scenario.bus_voltages import read_coupled_system
 from tdflex.federation.scenario.feeder_series import error_model, read_profiles
 from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.gathering import Problems, calendar
 from tdflex.federation.scenario.keys import DEFAULT_LIMITS_PU, Feeder, Scenario
 from tdflex.feeders.engines import read_network
-from tdflex.feeders.files.complaints import causes, explain, listed, refuse
+from tdflex.feeders.files.error_text import causes, explain, listed, refuse
 from tdflex.feeders.fleet.device_table import read_devices
 from tdflex.feeders.fleet.generated import generate_fleet
 from tdflex.feeders.grid.network import Network
@@ -80,7 +80,7 @@ def read_feeder(
     problems.refuse(*(place + note for note in notes))
     assert network and grid and profiles and errors and isinstance(devices, tuple)
 
-    notes += _own_elements(keys, network, grid, errors[0].drivers, taken)
+    notes += _own_elements(keys, network, grid, errors[0].network_profiles, taken)
     parts = (
         keys.name,
         network,
@@ -137,14 +137,16 @@ def _fleet(
     return (*devices, *made)
 
 
-def _own_elements(keys: Feeder, network: Network, grid: Grid, drivers: Drivers, taken: list[int]) -> list[str]:
+def _own_elements(
+    keys: Feeder, network: Network, grid: Grid, network_profiles: NetworkProfiles, taken: list[int]
+) -> list[str]:
     """Notes on the network's controls, generators and profiles."""
-    notes, columns = [], drivers.column[len(network.load_mw) : -1]
+    notes, columns = [], network_profiles.column[len(network.load_mw) : -1]
     if keys.controls == "frozen" and len(grid.bank):
         names = listed(control.name for control in grid.bank.controls)
         notes.append(f"{names}: controls is frozen, so taps and capacitors stay as in the base flow, whatever happens")
     fates = {
-        SUN: "following the sun, with the stated power as full sun",
+        PV_COLUMN: "following the sun, with the stated power as full sun",
         IDLE: "storage that stays idle, unless devices.network controls it",
         STEADY: "kept at the stated power in every period, with no limit on energy; own_pv says which follow the sun",
     }
@@ -210,8 +212,8 @@ def _within_as_stated(keys: Feeder, model: FeederModel) -> bool:
     """Whether it keeps its limits with controls frozen and generators as stated. Such scenarios have always run."""
     if keys.profiles == "network" or keys.source_v_pu is not None or keys.voltage_limits_pu == "network":
         return False
-    drivers = Drivers.of(model.network, model.drivers.forecast[:, :STEADY], "stated")
-    frozen = replace(model, errors=ErrorModel(drivers, 0.0), acting=False)
+    network_profiles = NetworkProfiles.of(model.network, model.network_profiles.forecast[:, :STEADY], "stated")
+    frozen = replace(model, uncertainty=UncertaintyModel(network_profiles, 0.0), acting=False)
     try:
         return not Idle.of(frozen).breaches(frozen)[1]
     except InputError:
@@ -219,16 +221,19 @@ def _within_as_stated(keys: Feeder, model: FeederModel) -> bool:
 
 
 def _check_devices(model: FeederModel, scenario: Scenario, notes: list[str]) -> None:
-    weather, troubled = model.weather(0, min(scenario.time.steps, len(model.drivers.forecast))), dict[str, list[str]]()
+    weather, troubled = (
+        model.forecast(0, min(scenario.time.steps, len(model.network_profiles.forecast))),
+        dict[str, list[str]](),
+    )
     refuse([f"device {each.name} {why}" for each in model.devices if (why := each.unusable(weather))])
     for device in model.devices:
-        for trouble in device.troubles(weather):
+        for trouble in device.warnings(weather):
             troubled.setdefault(trouble, []).append(device.name)
     notes += [f"device {listed(names, 50)} {trouble}" for trouble, names in troubled.items()]
 
 
 def _check_size(scenario: Scenario, model: FeederModel) -> None:
-    T, count, faults, columns = scenario.time.horizon, len(model.devices), [], 1 + model.errors.K
+    T, count, faults, columns = scenario.time.horizon, len(model.devices), [], 1 + model.uncertainty.K
     if (size := model.fleet.width * T * columns * T) > MAX_POLICY_COEFFICIENTS:
         faults.append(
             f"{count:,} devices over {T} periods make a policy of {size:,} coefficients, and the limit is "

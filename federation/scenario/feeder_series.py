@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.agents.model.drivers import Drivers
-from tdflex.agents.model.errors import PV, SOURCE_V, ErrorModel
 from tdflex.agents.model.learning import LEAST_DAYS, learn
+from tdflex.agents.model.network_profiles import NetworkProfiles
+from tdflex.agents.model.uncertainty import PV, SOURCE_V, UncertaintyModel
 from tdflex.federation.scenario.gathering import Problems, calendar
 from tdflex.federation.scenario.keys import Feeder, Scenario
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.network import Network
 from tdflex.feeders.series.keys import SeriesKeys
 from tdflex.feeders.series.profiles import BUILT_IN, Profiles, feeder_profiles
@@ -46,7 +46,7 @@ def error_model(
     taken: Collection[int],
     notes: list[str],
     bus_v_pu: np.ndarray | None = None,
-) -> tuple[ErrorModel, dict[str, np.ndarray]]:
+) -> tuple[UncertaintyModel, dict[str, np.ndarray]]:
     """What is known beforehand, and by name what really happens. `taken` generators have become devices.
 
     `bus_v_pu` is what is expected at its transmission bus, with an AC flow there.
@@ -73,7 +73,7 @@ def error_model(
     elif keys.source_v_pu is not None:
         table[:, -1] = keys.source_v_pu / network.source_pu
     shapes = _own_shapes(scenario, keys, network, table, notes) if keys.profiles == "network" else None
-    drivers, given = Drivers.of(network, table, keys.own_pv, taken, shapes), scenario.uncertainty
+    network_profiles, given = NetworkProfiles.of(network, table, keys.own_pv, taken, shapes), scenario.uncertainty
     learned = (
         _learned(scenario, {name: series for name, (series, _) in measured.items()}, notes) if given.coverage else {}
     )
@@ -83,8 +83,8 @@ def error_model(
         notes.append("source_v_pu has a forecast, but the set allows it no error; set uncertainty.source_pu")
     if "outdoor_c" in measured:
         notes.append("outdoor_c has a forecast, and the set allows it no error, so a step where they differ is outside")
-    errors = ErrorModel(
-        drivers, given.delta, given.pv_delta, given.source_pu / network.source_pu, tuple(measured), learned
+    errors = UncertaintyModel(
+        network_profiles, given.delta, given.pv_delta, given.source_pu / network.source_pu, tuple(measured), learned
     )
     return errors, {name: factor * series.actual for name, (series, factor) in measured.items()}
 

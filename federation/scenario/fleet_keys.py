@@ -27,7 +27,7 @@ from tdflex.federation.scenario.key_types import (
     or_mapping,
     plain_text,
 )
-from tdflex.feeders.files.complaints import quoted, suggestion
+from tdflex.feeders.files.error_text import quoted, suggestion
 from tdflex.feeders.fleet.device_table import MAX_DEVICES
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from flexcore.errors import InputError
 from tdflex.federation.scenario.keys import Scenario
-from tdflex.feeders.files.complaints import refuse
+from tdflex.feeders.files.error_text import refuse
 from tdflex.feeders.series.reading import Series
 
 Result = TypeVar("Result")

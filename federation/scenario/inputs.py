@@ -12,8 +12,8 @@ from flexcore.devices.base import Device
 from flexcore.errors import InputError
 from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.feeder.agent import Feeder
-from tdflex.agents.model.drivers import IDLE, SOURCE
 from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.agents.model.network_profiles import IDLE, SOURCE
 from tdflex.federation.scenario.bus_voltages import read_coupled_system
 from tdflex.federation.scenario.feeder_inputs import FeederInputs, read_feeder
 from tdflex.federation.scenario.gathering import Problems
@@ -22,7 +22,7 @@ from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import check_external
 from tdflex.federation.scenario.system_inputs import Market, System, read_system
 from tdflex.feeders.engines import read_network
-from tdflex.feeders.files.complaints import listed, quoted, suggestion
+from tdflex.feeders.files.error_text import listed, quoted, suggestion
 from tdflex.feeders.grid.network import Network
 
 
@@ -76,9 +76,9 @@ def feeder_keys(scenario: Scenario, name: str | None) -> FeederKeys:
     return scenario.feeders[0 if name is None else names.index(name)]
 
 
-def make_feeder(scenario: Scenario, read: FeederInputs) -> Feeder:
+def make_feeder(scenario: Scenario, read: FeederInputs, pv_uncontrolled: bool = False) -> Feeder:
     ratio = feeder_keys(scenario, read.model.name).source_ratio
-    return Feeder(read.model, scenario.seed, scenario.uncertainty.samples, read.measured, ratio)
+    return Feeder(read.model, scenario.seed, scenario.uncertainty.samples, read.measured, ratio, pv_uncontrolled)
 
 
 def offer_rules(scenario: Scenario, causal: bool = True) -> OfferRules:
@@ -109,7 +109,7 @@ def fingerprints(inputs: Inputs) -> dict[str, str]:
     data["feeders"] = dict(enumerate(data["feeders"]))
     for keys in data["feeders"].values():
         model, measured = (read := inputs.feeders[keys["name"]]).model, read.measured
-        forecast, learned = model.drivers.forecast, model.errors.learned
+        forecast, learned = model.network_profiles.forecast, model.uncertainty.learned
         keys["network"], keys["devices"] = model.network.fingerprint, digest(tuple(map(_Spelled, model.devices)))
         keys["profiles"] = digest(model.profiles.load, model.profiles.pv_pu, model.profiles.outdoor_c)
         keys["source_v_pu"] = (

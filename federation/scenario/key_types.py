@@ -13,7 +13,7 @@ from pydantic import (
     WrapValidator,
 )
 
-from tdflex.feeders.files.complaints import quoted
+from tdflex.feeders.files.error_text import quoted
 from tdflex.feeders.series.keys import plain_text
 
 

@@ -27,8 +27,8 @@ from tdflex.federation.scenario.key_types import (
     or_mapping,
 )
 from tdflex.federation.scenario.transmission_keys import Transmission
-from tdflex.feeders.files.complaints import quoted, suggestion
 from tdflex.feeders.files.dates import ANY_DAY, parse_time
+from tdflex.feeders.files.error_text import quoted, suggestion
 from tdflex.feeders.series.keys import ProfileKeys, SeriesKeys
 
 MAX_STEPS = 100_000

@@ -15,7 +15,7 @@ from flexcore.errors import InputError
 from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.keys import Feeder, Scenario
 from tdflex.federation.scenario.plain_yaml import NULLS, Document, Key, parse_yaml
-from tdflex.feeders.files.complaints import causes, explain, quoted, refuse, suggestion
+from tdflex.feeders.files.error_text import causes, explain, quoted, refuse, suggestion
 from tdflex.feeders.files.text import read_text
 from tdflex.feeders.series.keys import ProfileKeys, SeriesKeys, WeatherKeys
 

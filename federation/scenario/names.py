@@ -4,7 +4,7 @@ import re
 import zlib
 
 from tdflex.federation.scenario.keys import Scenario
-from tdflex.feeders.files.complaints import listed, quoted, refuse, suggestion
+from tdflex.feeders.files.error_text import listed, quoted, refuse, suggestion
 
 TRANSMISSION, RECORDER = "transmission", "tdflex-recorder"  # helics_recorder calls itself "recorder"
 

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import quoted
+from tdflex.feeders.files.error_text import quoted
 
 MAX_DEPTH = 20
 MAX_VALUES = 2_000_000  # counting what aliases stand for

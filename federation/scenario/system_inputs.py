@@ -9,14 +9,14 @@ import numpy as np
 
 from flexcore.errors import InputError
 from tdflex.agents.operator.agent import Operator, held
-from tdflex.agents.operator.foresight import foresee
 from tdflex.agents.operator.grid_operator import GridOperator
 from tdflex.agents.operator.price_taker import PriceTaker
-from tdflex.agents.operator.voltage_outlook import voltage_outlook
+from tdflex.agents.operator.screening import screen_feasibility
+from tdflex.agents.operator.voltage_forecast import forecast_voltages
 from tdflex.federation.scenario.gathering import Problems, calendar
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import TRANSMISSION
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.series.keys import SeriesKeys
 from tdflex.feeders.series.profiles import system_series
 from tdflex.feeders.series.reading import Series, read_columns, read_series
@@ -150,7 +150,9 @@ def _dispatch_notes(scenario: Scenario, case: Case, levels: np.ndarray, availabl
     if TRANSMISSION in scenario.external:
         return []
     stamps = calendar(scenario)[0]
-    found = foresee(case, levels, available_mw, _ramp_per_period(scenario), lambda t: f"{stamps[t]:%Y-%m-%d %H:%M}")
+    found = screen_feasibility(
+        case, levels, available_mw, _ramp_per_period(scenario), lambda t: f"{stamps[t]:%Y-%m-%d %H:%M}"
+    )
     unless = ", unless the feeders make up for it" * bool(scenario.feeders)
     notes = [f"transmission: warning: the run will stop{unless}: {each}" for each in found]
     if stores := [case.gen_names[store.gen] for store in case.stores]:
@@ -171,7 +173,7 @@ def expected_voltages(
     draws = {bus: np.zeros(count, complex) for bus in buses.values()}
     for name, bus in buses.items():
         draws[bus] += held(np.atleast_1d(drawn_mva[name]), 0, count)
-    v_pu = voltage_outlook(system.case, system.levels, system.available_mw, draws)
+    v_pu = forecast_voltages(system.case, system.levels, system.available_mw, draws)
     unsolved = np.isnan(sum(v_pu.values(), np.zeros(count)))
     fault = f"transmission.power_flow: ac: the flow has no solution at {stamps[unsolved.argmax()]:%Y-%m-%d %H:%M}"
     if unsolved[0]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.federation.store.whole_writes import write_whole
+from tdflex.federation.store.atomic_writes import write_atomically
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Checkpoints:
         """The one from the window's start stays too, as the window is not yet recorded."""
         content = io.BytesIO()
         np.savez(content, allow_pickle=False, **arrays)
-        write_whole(self.folder / f"{window.stop}.npz", content.getvalue())
+        write_atomically(self.folder / f"{window.stop}.npz", content.getvalue())
         for path in self.folder.glob("*.npz"):
             if path.stem not in (str(window.start), str(window.stop)):
                 path.unlink()

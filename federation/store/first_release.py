@@ -8,7 +8,7 @@ from flexcore.errors import InputError
 from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.store.run_folder import FIRST_RELEASE_KEYS, RunFolder
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.series.keys import ProfileKeys
 
 log = logging.getLogger("tdflex")

@@ -23,7 +23,7 @@ from tdflex.agents.messages.schema import (
     SystemPeriod,
 )
 from tdflex.federation.scenario.keys import Scenario
-from tdflex.federation.store.whole_writes import append_whole, write_whole
+from tdflex.federation.store.atomic_writes import append_atomically, write_atomically
 
 COLUMNS = {
     "steps": (
@@ -130,12 +130,12 @@ def append_tables(
     record: StepRecord, inventories: Mapping[str, Inventory], folder: Path, pattern: str = "{}.csv"
 ) -> None:
     for table in COLUMNS:
-        append_whole(folder / pattern.format(table), as_csv(record.rows(inventories, table)))
+        append_atomically(folder / pattern.format(table), as_csv(record.rows(inventories, table)))
 
 
 def start_tables(scenario: Scenario, folder: Path, pattern: str = "{}.csv") -> None:
     for table in COLUMNS:
-        write_whole(folder / pattern.format(table), as_csv([columns(scenario, table)]))
+        write_atomically(folder / pattern.format(table), as_csv([columns(scenario, table)]))
 
 
 def as_csv(rows: Iterable[Iterable[Any]]) -> str:

@@ -22,12 +22,12 @@ from tdflex.agents.messages.schema import Inventory
 from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.loading import dump_scenario, load_scenario
+from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.federation.store.checkpoints import Checkpoints
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.records import COLUMNS, StepRecord, append_tables, start_tables
 from tdflex.federation.store.saving import saving
-from tdflex.federation.store.whole_writes import write_whole
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 
 log = logging.getLogger("tdflex")
 
@@ -126,7 +126,7 @@ class RunFolder:
             shutil.rmtree(self.path / name, ignore_errors=True)
         for name in set(OURS) - {"inputs.json"}:
             (self.path / name).unlink(missing_ok=True)
-        write_whole(self.path / "inputs.json", json.dumps(fingerprints, indent=1))  # first: it marks a run folder
+        write_atomically(self.path / "inputs.json", json.dumps(fingerprints, indent=1))  # first: it marks a run folder
         self.describe(scenario)
 
     def check_same(self, fingerprints: Mapping[str, str]) -> None:
@@ -142,7 +142,7 @@ class RunFolder:
             )
 
     def describe(self, scenario: Scenario) -> None:
-        write_whole(self.path / "scenario.yaml", dump_scenario(scenario))
+        write_atomically(self.path / "scenario.yaml", dump_scenario(scenario))
 
     def fingerprints(self) -> dict[str, str]:
         return self._read("inputs.json", json.loads) if self.exists else {}
@@ -236,14 +236,14 @@ class Journal:
                 (path / pattern.format(table)).unlink(missing_ok=True)
 
     def begin(self, inventories: dict[str, Inventory]) -> None:
-        write_whole(self.folder.path / "feeders.json", _INVENTORIES.dump_json(inventories))
+        write_atomically(self.folder.path / "feeders.json", _INVENTORIES.dump_json(inventories))
         self.inventories = inventories
         self.replay(tables=False)
 
     def add(self, record: StepRecord) -> None:
         if record.step < self.ledger.steps:  # a resumed run repeats the start of an unfinished window
             return
-        write_whole(self.folder.path / _step_file(record.step), record.model_dump_json())
+        write_atomically(self.folder.path / _step_file(record.step), record.model_dump_json())
         append_tables(record, self.inventories, self.folder.path)
         self.ledger.add(record)
         if (now := time.monotonic()) >= self._summary_due:
@@ -284,4 +284,4 @@ class Journal:
             **more,
             "versions": self._versions,
         }
-        write_whole(self.folder.path / "summary.json", json.dumps(summary, indent=1, allow_nan=False))
+        write_atomically(self.folder.path / "summary.json", json.dumps(summary, indent=1, allow_nan=False))

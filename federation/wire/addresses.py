@@ -78,6 +78,6 @@ def _probe(host: str, ports: range) -> None:
 
 
 def broker_arguments(address: Address, federates: int, central: bool = True) -> list[str]:
-    """A `central` broker coordinates time; `legs` says what that gains, and for how long it can."""
+    """A `central` broker coordinates time; `segments` says what that gains, and for how long it can."""
     place = f"--port={address.port}", f"--local_interface=tcp://{socket.gethostbyname(address.host)}"
     return [f"--federates={federates}", *place, *["--globaltime"] * central, "--loglevel=warning"]

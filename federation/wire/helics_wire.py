@@ -14,10 +14,10 @@ import numpy as np
 from flexcore.errors import TdflexError
 from tdflex.agents.messages.schema import Message
 from tdflex.federation.wire.addresses import FIRST_FEDERATE_PORT, Address
-from tdflex.federation.wire.patience import Patience
-from tdflex.federation.wire.roll_call import CHECK_SECONDS, RollCall, SilenceError
+from tdflex.federation.wire.heartbeat import CHECK_SECONDS, Heartbeat, SilenceError
+from tdflex.federation.wire.timeouts import Timeouts
 from tdflex.federation.wire.topics import PLAIN, Topic
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 
 NEVER_SECONDS = 7 * 86_400  # as a time-out of HELICS, which has no way to say none
 ROUNDING_SECONDS = 1e-4  # HELICS counts nanoseconds, so a fraction of a second comes back a little changed
@@ -43,13 +43,13 @@ class HelicsWire:
         expected: Sequence[str],
         observers: int,
         watched: Callable[[str], bool] | None,
-        patience: Patience,
+        timeouts: Timeouts,
     ) -> None:
-        self._name, self._expected, self._watched, self._patience = config["name"], expected, watched, patience
+        self._name, self._expected, self._watched, self._patience = config["name"], expected, watched, timeouts
         self._observers, self._heard = observers, set[str]()
-        self._deadline = time.monotonic() + patience.join_seconds
+        self._deadline = time.monotonic() + timeouts.join_seconds
         host, own_host = self._reach(broker)
-        silence = math.ceil(patience.silence_seconds) if watched else NEVER_SECONDS
+        silence = math.ceil(timeouts.silence_seconds) if watched else NEVER_SECONDS
         # HELICS would refuse a missing publication without naming it, so `start` checks them instead.
         config = config | {"subscriptions": [each | {"connection_required": False} for each in config["subscriptions"]]}
         init = (
@@ -64,9 +64,9 @@ class HelicsWire:
                 f"is the run's key, that no other federate has this name, and that the ports from "
                 f"{broker.port + FIRST_FEDERATE_PORT} up are free"
             ) from None
-        self._roll = RollCall(
+        self._roll = Heartbeat(
             lambda query: h.helicsQueryExecute(query, self._federate),
-            patience.silence_seconds if watched else NEVER_SECONDS,
+            timeouts.silence_seconds if watched else NEVER_SECONDS,
             lambda: h.helicsFederateIsAsyncOperationCompleted(self._federate),
         )
         self._inputs = {

@@ -8,11 +8,12 @@ from typing import Any, Generic, TypeVar
 from pydantic import ValidationError
 
 from flexcore.errors import TdflexError
+from flexcore.offers.shapes import SHAPES
 from tdflex.agents.messages import coupling
 from tdflex.agents.messages import schema as messages
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import RECORDER, TRANSMISSION, federates, slug
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 
 Kind = TypeVar("Kind", bound=messages.Message)
 
@@ -125,7 +126,7 @@ class Topics:
     def __init__(self, scenario: Scenario) -> None:
         self.feeders = [FeederTopics(keys.name) for keys in scenario.feeders]
         self.federates = federates(scenario)
-        self.hull = scenario.offer.shape == "hull"
+        self.with_prices = SHAPES[scenario.offer.shape].has_anchors
         self.system = Topic(TRANSMISSION, "system", messages.SystemReport, (RECORDER,))
         self.saved = Topic(RECORDER, "saved", messages.Saved, (TRANSMISSION, *(each.feeder for each in self.feeders)))
         self.in_ac = scenario.in_ac
@@ -139,7 +140,7 @@ class Topics:
     @property
     def all(self) -> list[Topic]:
         own = [topic for each in self.feeders for topic in vars(each).values() if isinstance(topic, Topic)]
-        unused: list[type] = [] if self.hull else [messages.Prices]
+        unused: list[type] = [] if self.with_prices else [messages.Prices]
         unused += [] if self.in_ac else [coupling.RoundMessage, coupling.AcReport]
         every: list[Topic] = [self.system, self.saved, self.voltages, self.ac_flow, *own]
         return [topic for topic in every if not issubclass(topic.kind, tuple(unused))]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 
-from tdflex.feeders.files.complaints import quoted
+from tdflex.feeders.files.error_text import quoted
 
 ANY_DAY = datetime(1900, 1, 1)  # the date given to a time of day that has none
 

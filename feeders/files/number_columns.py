@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tdflex.feeders.files.complaints import refuse
+from tdflex.feeders.files.error_text import refuse
 from tdflex.feeders.files.numerals import Numerals
 from tdflex.feeders.files.sheets import Sheet
 from tdflex.feeders.files.tables import trim

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterable
 from typing import Self
 
-from tdflex.feeders.files.complaints import quoted
+from tdflex.feeders.files.error_text import quoted
 from tdflex.feeders.files.tables import Table
 from tdflex.feeders.files.workbook import Cell
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed, quoted, refuse, suggestion
+from tdflex.feeders.files.error_text import listed, quoted, refuse, suggestion
 from tdflex.feeders.files.headers import Head, find_head, is_dated, looks_like_time
 from tdflex.feeders.files.tables import DELIMITERS, header_key, is_comment, split_rows, tidy_rows, trim
 from tdflex.feeders.files.text import decode

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import quoted, refuse, suggestion
+from tdflex.feeders.files.error_text import quoted, refuse, suggestion
 from tdflex.feeders.files.text import decode, read_bytes
 from tdflex.feeders.files.workbook import WORKBOOK_MARKS, Cell, Line, read_sheets
 

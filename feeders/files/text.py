@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import suggestion
+from tdflex.feeders.files.error_text import suggestion
 
 MAX_FILE_MB = 100
 ROOT_VARIABLE = "TDFLEX_FILES_ROOT"  # on a worker: the folder that stands for the root in an OpenDSS script's paths

@@ -7,8 +7,8 @@ from pydantic import ValidationError
 
 from flexcore.devices.base import Device
 from flexcore.devices.kinds import KINDS
-from tdflex.feeders.files.complaints import causes, explain, quoted, refuse
 from tdflex.feeders.files.dates import ANY_DAY, day_comes_first, parse_time
+from tdflex.feeders.files.error_text import causes, explain, quoted, refuse
 from tdflex.feeders.files.numerals import Numerals
 from tdflex.feeders.files.tables import Row, Table, read_table
 from tdflex.feeders.files.workbook import Cell

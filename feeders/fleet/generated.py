@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from flexcore.devices.base import Device
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import causes, explain
+from tdflex.feeders.files.error_text import causes, explain
 from tdflex.feeders.fleet.siting import Siting, Unplaced
 from tdflex.feeders.grid.network import Network, Site
 

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from tdflex.feeders.grid.circuit import Circuit
 from tdflex.feeders.grid.control_bank import ControlBank
+from tdflex.feeders.grid.control_iteration import ControlIteration
 from tdflex.feeders.grid.elimination import Transfer, factorised
 from tdflex.feeders.grid.ports import Injection, Ports
-from tdflex.feeders.grid.steering import Steering
 
 TOLERANCE_PU = 1e-10
 ROUNDING_PU = 1e-8  # a step this small that no longer shrinks is rounding, not divergence
@@ -55,7 +55,7 @@ class AcFlow:
         self,
         scales: np.ndarray,
         positions: np.ndarray,
-        steering: Steering | None = None,
+        steering: ControlIteration | None = None,
         tolerance_pu: float = TOLERANCE_PU,
     ) -> Solved:
         """The flows with the controls at `positions` or, with `steering`, wherever it takes them from there."""
@@ -92,7 +92,7 @@ class AcFlow:
         stated: np.ndarray,
         unloaded: np.ndarray,
         positions: np.ndarray,
-        steering: Steering | None,
+        steering: ControlIteration | None,
         tolerance_pu: float,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The Z-bus fixed point. Each sample leaves the batch as soon as it has converged or stopped improving.

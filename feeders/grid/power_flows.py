@@ -14,10 +14,10 @@ from scipy.sparse.linalg import LinearOperator
 from flexcore.errors import InputError, TdflexError
 from tdflex.feeders.grid.ac_flow import TOLERANCE_PU, AcFlow, Solved
 from tdflex.feeders.grid.circuit import DELTA, GROUND, Bus, Circuit, Pair
+from tdflex.feeders.grid.control_iteration import Acting, Ideal, Seeking
 from tdflex.feeders.grid.engine import Engine, Hookup, Point
+from tdflex.feeders.grid.jacobian import Jacobian, Tangent
 from tdflex.feeders.grid.sensitivities import sensitivities
-from tdflex.feeders.grid.steering import Acting, Ideal, Seeking
-from tdflex.feeders.grid.tangents import Tangent, Tangents
 
 CHUNK_ENTRIES = 100_000  # of each working array: it bounds memory, and small arrays stay in the cache
 LEAST_CHUNK = 12  # samples, as a sparse product takes about as long for a few as for one
@@ -94,8 +94,8 @@ class Grid:
         return self._start_engine(self._hookups)
 
     @cached_property
-    def _tangents(self) -> Tangents:
-        return Tangents(self._circuit, self._ac.ports, self.bank)
+    def _tangents(self) -> Jacobian:
+        return Jacobian(self._circuit, self._ac.ports, self.bank)
 
     @cached_property
     def ideal(self) -> Ideal:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from tdflex.feeders.grid.tangents import Tangent
+from tdflex.feeders.grid.jacobian import Tangent
 
 DENSE_ENTRIES = 300_000  # sensitivities with more entries than this stay an operator
 CHUNK_ENTRIES = 400_000  # of each block of right-hand sides

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed, quoted, refuse
+from tdflex.feeders.files.error_text import listed, quoted, refuse
 from tdflex.feeders.files.text import read_text
 from tdflex.feeders.matpower.units import Conversions
 

@@ -11,7 +11,7 @@ import pandapower as pp
 import pandas as pd
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed, refuse
+from tdflex.feeders.files.error_text import listed, refuse
 from tdflex.feeders.grid.network import Network
 from tdflex.feeders.matpower.case_file import CaseFile, parse_case
 from tdflex.feeders.pandapower import reader

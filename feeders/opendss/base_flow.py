@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.circuit import GROUND, Pair, incidence
 from tdflex.feeders.opendss.script import PROTECTION, ROOM_TO_CONVERGE, Script
 from tdflex.feeders.opendss.session import Session, as_complex, quoted

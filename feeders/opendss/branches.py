@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.circuit import GROUND, Branches, Bus, Pair, incidence
 from tdflex.feeders.opendss.elements import Element
 from tdflex.feeders.opendss.topology import Topology

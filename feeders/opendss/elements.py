@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from dss.ICktElement import ICktElement
 
-from tdflex.feeders.files.complaints import refuse
+from tdflex.feeders.files.error_text import refuse
 from tdflex.feeders.grid.circuit import FIXED, GROUND, Pair
 from tdflex.feeders.grid.load_laws import CONSTANT_POWER, Law
 from tdflex.feeders.opendss.base_flow import DELIVERY, HELD_PREFIX, SOURCES, growth, legs, named, windings

@@ -8,8 +8,8 @@ import dss
 import numpy as np
 
 from tdflex.feeders.grid.circuit import DELTA, GROUND
+from tdflex.feeders.grid.control_iteration import MAX_ROUNDS
 from tdflex.feeders.grid.engine import Hookup, Point, Solution
-from tdflex.feeders.grid.steering import MAX_ROUNDS
 from tdflex.feeders.opendss.actuators import Actuator
 from tdflex.feeders.opendss.base_flow import constant_power, held
 from tdflex.feeders.opendss.elements import Load

@@ -9,20 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.circuit import FIXED, GROUND, Bus, Circuit, Port, Sources, incidence
 from tdflex.feeders.grid.load_laws import Laws
 from tdflex.feeders.grid.network import Network
 from tdflex.feeders.opendss.base_flow import HELD, bases_kv, named, prepare, solve_base
 from tdflex.feeders.opendss.branches import branches
 from tdflex.feeders.opendss.controls import read_controls
-from tdflex.feeders.opendss.doubts import doubt_bases, doubt_guessed_bases
 from tdflex.feeders.opendss.elements import Element, Load, read_elements, read_loads
 from tdflex.feeders.opendss.engine import OpenDssEngine, Prepared
 from tdflex.feeders.opendss.generators import describe
 from tdflex.feeders.opendss.meters import Meters
 from tdflex.feeders.opendss.ports import make_ports, one_terminal, sites_of, terminals_of
 from tdflex.feeders.opendss.repairs import soften_lines, widen_bands
+from tdflex.feeders.opendss.script_warnings import doubt_bases, doubt_guessed_bases
 from tdflex.feeders.opendss.session import Session, quoted
 from tdflex.feeders.opendss.shapes import followers, read_shapes
 from tdflex.feeders.opendss.topology import Topology

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed, suggestion
+from tdflex.feeders.files.error_text import listed, suggestion
 from tdflex.feeders.files.text import ROOT_VARIABLE, decode, read_bytes
 
 

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.network import Shape
 from tdflex.feeders.grid.shapes import DAY_S
 from tdflex.feeders.opendss.session import Session

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.circuit import GROUND, WYE, Bus, Pair, distances_km, incidence
 from tdflex.feeders.opendss.elements import Element, Load
 

@@ -9,7 +9,7 @@ import pandapower as pp
 from pandapower.control import ContinuousTapControl, DiscreteShuntController, DiscreteTapControl
 from scipy import sparse
 
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.controls import Capacitor, Change, Control, Phasors, Regulator, Sensor, Trigger
 from tdflex.feeders.pandapower.convert import in_service
 from tdflex.feeders.pandapower.engine import Controller

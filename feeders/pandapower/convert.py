@@ -5,7 +5,7 @@ import pandapower as pp
 import pandas as pd
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.pandapower.engine import PHASE_P, PHASE_Q, ZIP_COLUMNS, ZipLoads, run_balanced
 from tdflex.feeders.pandapower.generators import Own
 

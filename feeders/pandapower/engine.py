@@ -13,8 +13,8 @@ import pandas as pd
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE, PD, PQ, QD, VA, VM
 
 from tdflex.feeders.grid.circuit import DELTA, FIXED, WYE
+from tdflex.feeders.grid.control_iteration import MAX_ROUNDS
 from tdflex.feeders.grid.engine import Hookup, Point, Solution
-from tdflex.feeders.grid.steering import MAX_ROUNDS
 from tdflex.feeders.pandapower.opening import quiet
 
 LOAD_TABLES = ("load", "asymmetric_load")

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.circuit import Bus, Port
 from tdflex.feeders.grid.network import Generator
 from tdflex.feeders.grid.own_devices import AT_ZERO, gives_power, pv_keys, storage_keys

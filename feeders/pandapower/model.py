@@ -10,7 +10,7 @@ from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, REF, VA, VM
 from pandapower.pypower.makeYbus import makeYbus
 from scipy import sparse
 
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.circuit import WYE, Branches, Bus, Circuit, Port, Sources, distances_km
 from tdflex.feeders.grid.controls import Change
 from tdflex.feeders.pandapower import convert

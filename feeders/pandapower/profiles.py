@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.network import Shape
 
 TABLES = {"load": ("load",), "storage": (), "sgen": ("renewables", "powerplants"), "gen": ("renewables", "powerplants")}

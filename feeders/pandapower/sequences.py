@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.pandapower.convert import in_service
 from tdflex.feeders.pandapower.engine import PHASE_P, PHASE_Q
 

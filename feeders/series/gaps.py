@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdflex.feeders.files.complaints import MAX_PROBLEMS, listed, refuse
+from tdflex.feeders.files.error_text import MAX_PROBLEMS, listed, refuse
 from tdflex.feeders.series.timeline import CLOCK_CHANGE, Timeline
 from tdflex.feeders.series.zones import DAY_S, shown, span
 

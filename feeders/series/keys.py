@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from flexcore.problems.uncertainty import LOAD_CLASSES
-from tdflex.feeders.files.complaints import quoted, suggestion
+from tdflex.feeders.files.error_text import quoted, suggestion
 
 PERSISTENCE = "persistence"
 

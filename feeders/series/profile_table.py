@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed, quoted, refuse
+from tdflex.feeders.files.error_text import listed, quoted, refuse
 from tdflex.feeders.files.tables import header_key, name_columns
 from tdflex.feeders.series.gaps import Column
 from tdflex.feeders.series.layouts import read_layout

@@ -9,7 +9,7 @@ import numpy as np
 
 from flexcore.errors import InputError
 from flexcore.problems.uncertainty import LOAD_CLASSES
-from tdflex.feeders.files.complaints import refuse
+from tdflex.feeders.files.error_text import refuse
 from tdflex.feeders.series.keys import ProfileKeys, SeriesKeys
 from tdflex.feeders.series.periods import Periods
 from tdflex.feeders.series.placing import OF_THE_SCENARIO

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed, quoted
+from tdflex.feeders.files.error_text import listed, quoted
 from tdflex.feeders.series.description import describe, description
 from tdflex.feeders.series.gaps import Column
 from tdflex.feeders.series.keys import PERSISTENCE, SeriesKeys

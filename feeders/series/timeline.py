@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import MAX_PROBLEMS, refuse
+from tdflex.feeders.files.error_text import MAX_PROBLEMS, refuse
 from tdflex.feeders.series.layouts.base import Layout
 from tdflex.feeders.series.periods import Periods
 from tdflex.feeders.series.placing import Placed, Reading, place, usual_spacing_s

@@ -7,8 +7,8 @@ from datetime import date
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import MAX_PROBLEMS, quoted, refuse
 from tdflex.feeders.files.dates import ANY_DAY, AmbiguousDateError, day_comes_first, parse_time
+from tdflex.feeders.files.error_text import MAX_PROBLEMS, quoted, refuse
 from tdflex.feeders.files.number_columns import read_numbers
 from tdflex.feeders.files.sheets import Sheet
 from tdflex.feeders.files.tables import trim

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.transmission.case import UNLIMITED_MW, Case
 
 TOLERANCE_MVA = 1e-7  # at each bus: a tenth of a watt

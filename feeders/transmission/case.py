@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed, refuse
+from tdflex.feeders.files.error_text import listed, refuse
 from tdflex.feeders.transmission.ac_grid import AcGrid
 from tdflex.feeders.transmission.equipment import DcLine, Store
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.matpower.case_file import CaseFile, Fields, parse_case
 from tdflex.feeders.transmission.ac_grid import AcGrid
 from tdflex.feeders.transmission.case import (

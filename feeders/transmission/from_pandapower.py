@@ -8,7 +8,7 @@ from pandapower.auxiliary import _init_rundcopp_options
 from pandapower.pd2ppc import _pd2ppc
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed, refuse
+from tdflex.feeders.files.error_text import listed, refuse
 from tdflex.feeders.pandapower.opening import quiet
 from tdflex.feeders.transmission import pandapower_parts as parts
 from tdflex.feeders.transmission.case import ANGMIN, AS_WRITTEN, RATE_A, Case, Choices, Cost, Matrices, build_case

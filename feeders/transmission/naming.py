@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
-from tdflex.feeders.files.complaints import listed, quoted, refuse
+from tdflex.feeders.files.error_text import listed, quoted, refuse
 
 
 def spelling(name: str) -> str:

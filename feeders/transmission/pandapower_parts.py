@@ -9,7 +9,7 @@ from pandapower.pypower.idx_brch import BR_R, BR_X
 from pandapower.pypower.makeYbus import branch_vectors
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.transmission.ac_grid import AcGrid
 from tdflex.feeders.transmission.case import BS, GEN_BUS, GEN_STATUS, GS, PMAX, PMIN, QD, QG, UNLIMITED_MW, VG
 from tdflex.feeders.transmission.equipment import DcLine, Store

@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed, refuse
+from tdflex.feeders.files.error_text import listed, refuse
 from tdflex.feeders.series.keys import SeriesKeys
 from tdflex.feeders.series.layouts import read_layout
 from tdflex.feeders.series.reading import about, read_columns

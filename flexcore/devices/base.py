@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from flexcore.devices.rows import Band, DeviceRows
+from flexcore.devices.constraints import Band, DeviceConstraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Clock:
 
 
 @dataclass(frozen=True, eq=False)
-class Sun:
+class PvAvailability:
     """Available PV as a share of its rating is `pu` (T,), plus `error` (T,) times the sun's axis of zeta."""
 
     pu: np.ndarray
@@ -44,28 +44,35 @@ class Sun:
 
 
 @dataclass(frozen=True)
-class Weather:
+class Forecast:
     """Consecutive periods of `hours` each, with the sun and the temperature (T,) that are expected.
 
-    `own_sun` is for devices, by name, that have a profile of their own. `leaning` says for some whether they are
-    expected to discharge (1) or to charge (-1) in each period.
+    `own_pv_availability` is for devices, by name, that have a profile of their own. `storage_mode` says for some
+    whether they are expected to discharge (1) or to charge (-1) in each period.
     """
 
     hours: float
     pv_pu: np.ndarray
     outdoor_c: np.ndarray
     pv_error: np.ndarray | None = None
-    own_sun: Mapping[str, Sun] = field(default_factory=dict)
+    own_pv_availability: Mapping[str, PvAvailability] = field(default_factory=dict)
     clock: Clock | None = None
-    leaning: Mapping[str, np.ndarray] = field(default_factory=dict)
+    storage_mode: Mapping[str, np.ndarray] = field(default_factory=dict)
 
-    def with_sun_error(self, zeta: float) -> "Weather":
+    def with_pv_error(self, zeta: float) -> "Forecast":
         """As it turns out if the sun's axis of zeta has this value throughout."""
-        own = {name: Sun(sun.pu + zeta * sun.error, 0 * sun.error) for name, sun in self.own_sun.items()}
-        return replace(self, pv_pu=self.pv_pu + zeta * self.sun("").error, pv_error=None, own_sun=own)
+        own = {
+            name: PvAvailability(sun.pu + zeta * sun.error, 0 * sun.error)
+            for name, sun in self.own_pv_availability.items()
+        }
+        return replace(
+            self, pv_pu=self.pv_pu + zeta * self.pv_availability("").error, pv_error=None, own_pv_availability=own
+        )
 
-    def sun(self, device: str) -> Sun:
-        return self.own_sun.get(device) or Sun(self.pv_pu, 0 * self.pv_pu if self.pv_error is None else self.pv_error)
+    def pv_availability(self, device: str) -> PvAvailability:
+        return self.own_pv_availability.get(device) or PvAvailability(
+            self.pv_pu, 0 * self.pv_pu if self.pv_error is None else self.pv_error
+        )
 
 
 @dataclass(frozen=True)
@@ -86,7 +93,9 @@ class Device(BaseModel):
     injects: ClassVar[float] = 1.0  # MW into the grid for each MW of set-point
     state_name: ClassVar[str] = ""
     stores_energy: ClassVar[bool] = False  # its state is in MWh, and is valued when costs are compared
-    follows_sun: ClassVar[bool] = False  # left alone, it gives whatever the sun allows, and not what was forecast
+    follows_pv_availability: ClassVar[bool] = (
+        False  # left alone, it gives whatever the sun allows, and not what was forecast
+    )
 
     name: str = Field(min_length=1)
     kind: str
@@ -120,26 +129,26 @@ class Device(BaseModel):
         """The most real power that it ever carries, either way."""
         return self.p_max_kw / 1e3
 
-    def power_range(self, weather: Weather) -> tuple[np.ndarray, np.ndarray]:
+    def power_range(self, forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
         """Lowest and highest set-point in each period, MW."""
-        return np.zeros_like(weather.pv_pu), np.full_like(weather.pv_pu, self.p_max_kw / 1e3)
+        return np.zeros_like(forecast.pv_pu), np.full_like(forecast.pv_pu, self.p_max_kw / 1e3)
 
-    def control_range(self, weather: Weather) -> np.ndarray:
+    def control_range(self, forecast: Forecast) -> np.ndarray:
         """Each control's lowest and highest value (2, controls, T), whatever the state."""
-        return np.array(self.power_range(weather))[:, None]
+        return np.array(self.power_range(forecast))[:, None]
 
-    def rows(self, state: float, weather: Weather) -> DeviceRows:
+    def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:
         """All that limits the controls, from this state on."""
-        return DeviceRows((Band.bounds("power", 0, *self.power_range(weather)),))
+        return DeviceConstraints((Band.bounds("power", 0, *self.power_range(forecast)),))
 
-    def unusable(self, weather: Weather) -> str:
+    def unusable(self, forecast: Forecast) -> str:
         """Why a study of these periods cannot hold it, in words that follow its name; nothing if it can."""
         return ""
 
-    def troubles(self, weather: Weather) -> list[str]:
+    def warnings(self, forecast: Forecast) -> list[str]:
         """What it cannot do over a whole study, or what is assumed of it, each in words that follow its name."""
         return []
 
-    def uncoordinated(self, state: float, weather: Weather) -> np.ndarray:
+    def uncoordinated(self, state: float, forecast: Forecast) -> np.ndarray:
         """The controls (controls, T) when nobody coordinates the device."""
-        return np.zeros((len(self.controls), len(weather.pv_pu)))
+        return np.zeros((len(self.controls), len(forecast.pv_pu)))

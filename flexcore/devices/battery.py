@@ -12,9 +12,9 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from flexcore.devices.base import Control, Weather
+from flexcore.devices.base import Control, Forecast
+from flexcore.devices.constraints import Band, Charge, DeviceConstraints, Dynamics, Limit, reachable
 from flexcore.devices.inverter import Inverter
-from flexcore.devices.rows import Band, Charge, DeviceRows, Dynamics, Limit, reachable
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,12 @@ class Battery(Inverter):
     def real_controls(self) -> tuple[Control, ...]:
         return (Control(p=1.0), Control(p=-1.0)) if self.two_way_losses else (Control(p=1.0),)
 
-    def power_range(self, weather: Weather) -> tuple[np.ndarray, np.ndarray]:
-        present, (charge_kw, discharge_kw) = self.presence(weather), self.ratings_kw
+    def power_range(self, forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
+        present, (charge_kw, discharge_kw) = self.presence(forecast), self.ratings_kw
         return -self.within_kva(charge_kw) * present, self.within_kva(discharge_kw) * present
 
-    def real_range(self, weather: Weather) -> np.ndarray:
-        return self._as_ranges(*self.power_range(weather))
+    def real_range(self, forecast: Forecast) -> np.ndarray:
+        return self._as_ranges(*self.power_range(forecast))
 
     def as_controls(self, p_mw: np.ndarray) -> np.ndarray:
         """The real controls for these set-points (T,)."""
@@ -70,9 +70,9 @@ class Battery(Inverter):
     def _drain(self, p_mw: np.ndarray) -> np.ndarray:
         return np.maximum(p_mw / self.discharge_efficiency, p_mw * self.charge_efficiency)
 
-    def spell_rows(self, spells: Sequence[Spell], weather: Weather) -> tuple[DeviceRows, list[Limit]]:
+    def spell_rows(self, spells: Sequence[Spell], forecast: Forecast) -> tuple[DeviceConstraints, list[Limit]]:
         """Its rows, and the limits that are out of its reach."""
-        T, (p_low, p_high), missed = len(weather.pv_pu), self.power_range(weather), list[Limit]()
+        T, (p_low, p_high), missed = len(forecast.pv_pu), self.power_range(forecast), list[Limit]()
         into, out_of = self.charge_efficiency, 1 / self.discharge_efficiency
         per_drain, stored, room = np.zeros((T, T)), np.zeros(T), np.outer([-1, 1], np.full(T, np.inf))
         for spell in spells:
@@ -89,8 +89,10 @@ class Battery(Inverter):
             missed += [limit] if limit else []
         (low, high), eye = self._as_ranges(p_low, p_high), np.eye(T)
         if self.two_way_losses:
-            leaning = weather.leaning.get(self.name, np.full(T, self.usual_leaning))
-            slope = np.select([p_high <= 0, p_low >= 0, leaning < 0, leaning > 0], [into, out_of, into, out_of], 1.0)
+            storage_mode = forecast.storage_mode.get(self.name, np.full(T, self.usual_leaning))
+            slope = np.select(
+                [p_high <= 0, p_low >= 0, storage_mode < 0, storage_mode > 0], [into, out_of, into, out_of], 1.0
+            )
             drains, unlimited = {0: out_of, 1: -into}, np.full(T, np.inf)
             bands = [Band.bounds(name, c, low[c], high[c]) for c, name in enumerate(("discharging", "charging"))]
             bands.append(Band("lowest energy", {c: per_drain * each for c, each in drains.items()}, room[0], unlimited))
@@ -98,6 +100,8 @@ class Battery(Inverter):
         else:
             drains = {0: into if self.ratings_kw[0] else out_of}
             bands = [Band.bounds("power", 0, low[0], high[0]), Band("energy", {0: per_drain * drains[0]}, *room)]
-        bands += self.reactive_bands(weather, np.maximum(-p_low, p_high))
-        wear = [Charge(self.wear_cost_per_mwh * weather.hours, {0: eye}, np.zeros(T))] * bool(self.wear_cost_per_mwh)
-        return DeviceRows(tuple(bands), "", tuple(wear), {c: stored * each for c, each in drains.items()}), missed
+        bands += self.reactive_bands(forecast, np.maximum(-p_low, p_high))
+        wear = [Charge(self.wear_cost_per_mwh * forecast.hours, {0: eye}, np.zeros(T))] * bool(self.wear_cost_per_mwh)
+        return DeviceConstraints(
+            tuple(bands), "", tuple(wear), {c: stored * each for c, each in drains.items()}
+        ), missed

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from flexcore.devices.base import Device, Weather
-from flexcore.devices.rows import Band, Charge, DeviceRows, Dynamics, Limit, reachable
+from flexcore.devices.base import Device, Forecast
+from flexcore.devices.constraints import Band, Charge, DeviceConstraints, Dynamics, Limit, reachable
 
 
 def mid_band_c(given: dict[str, Any]) -> float:
@@ -40,26 +40,26 @@ class Building(Device):
     def initial_state(self) -> float:
         return self.temp_initial_c
 
-    def dynamics(self, weather: Weather) -> Dynamics:
+    def dynamics(self, forecast: Forecast) -> Dynamics:
         raise NotImplementedError
 
     def cause(self, too_hot: bool) -> str:
         raise NotImplementedError
 
-    def rows(self, state: float, weather: Weather) -> DeviceRows:
-        dynamics = self.dynamics(weather)
-        power, (low, high), missed = reachable(dynamics, state, *self.power_range(weather))
+    def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:
+        dynamics = self.dynamics(forecast)
+        power, (low, high), missed = reachable(dynamics, state, *self.power_range(forecast))
         idle_c, per_mw = dynamics.response(state)
         bands = Band.bounds("power", 0, *power), Band(self.state_name, {0: per_mw}, low - idle_c, high - idle_c)
-        ways, price = (1, -1) if self.discomfort_cost else (), self.discomfort_cost * weather.hours
+        ways, price = (1, -1) if self.discomfort_cost else (), self.discomfort_cost * forecast.hours
         charges = tuple(Charge(price, {0: way * per_mw}, way * (idle_c - self.thermostat_c)) for way in ways)
-        return DeviceRows(bands, self._out_of_reach(missed) if missed else "", charges)
+        return DeviceConstraints(bands, self._out_of_reach(missed) if missed else "", charges)
 
-    def troubles(self, weather: Weather) -> list[str]:
-        if not (missed := self.dynamics(weather).first_missed(self.initial_state, *self.power_range(weather))):
+    def warnings(self, forecast: Forecast) -> list[str]:
+        if not (missed := self.dynamics(forecast).first_missed(self.initial_state, *self.power_range(forecast))):
             return []
-        assert weather.clock
-        when = datetime(1970, 1, 1) + timedelta(seconds=weather.clock.local_s[missed[0]])
+        assert forecast.clock
+        when = datetime(1970, 1, 1) + timedelta(seconds=forecast.clock.local_s[missed[0]])
         return [f"{self._out_of_reach(missed[1])}, first on {when:%Y-%m-%d}"]
 
     def _out_of_reach(self, limit: Limit) -> str:
@@ -67,8 +67,8 @@ class Building(Device):
         bound = f"below temp_max_c ({self.temp_max_c:g})" if hot else f"above temp_min_c ({self.temp_min_c:g})"
         return f"cannot stay {bound}, as {self.cause(hot)}"
 
-    def uncoordinated(self, state: float, weather: Weather) -> np.ndarray:
-        dynamics, p_mw = self.dynamics(weather), np.zeros_like(weather.pv_pu)
+    def uncoordinated(self, state: float, forecast: Forecast) -> np.ndarray:
+        dynamics, p_mw = self.dynamics(forecast), np.zeros_like(forecast.pv_pu)
         for t, gain in enumerate(np.broadcast_to(dynamics.gain, len(p_mw))):
             needed_mw = (self.thermostat_c - dynamics.advance(state, 0.0, t)) / gain
             p_mw[t] = min(max(needed_mw, 0.0), self.p_max_kw / 1e3)

@@ -9,9 +9,9 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from flexcore.devices.base import Clock, Weather
+from flexcore.devices.base import Clock, Forecast
 from flexcore.devices.battery import Battery, Spell
-from flexcore.devices.rows import DeviceRows, Dynamics
+from flexcore.devices.constraints import DeviceConstraints, Dynamics
 
 DAY_S, EPOCH = 86_400, datetime(1970, 1, 1)
 NEARLY_FULL = (
@@ -82,10 +82,10 @@ class EV(Battery):
     def initial_state(self) -> float:
         return self.soc_arrive * self.energy_kwh / 1e3
 
-    def stays(self, weather: Weather) -> list[Stay]:
+    def stays(self, forecast: Forecast) -> list[Stay]:
         """Those that touch these periods."""
-        assert weather.clock, "an EV needs to know when the periods are"
-        clock, length_s, stays = weather.clock, 3600 * weather.hours, []
+        assert forecast.clock, "an EV needs to know when the periods are"
+        clock, length_s, stays = forecast.clock, 3600 * forecast.hours, []
         first_s = float(clock.elapsed_s[0])
         last_s = first_s + length_s * len(clock.local_s)
         for arrive_s, depart_s in self._times_s(clock):
@@ -111,9 +111,9 @@ class EV(Battery):
         days = [timedelta(days=day) for day in range(int(clock.local_s[0] // DAY_S) - 1, int(last_s // DAY_S) + 1)]
         return [(clock.elapsed_at(arrive + day), clock.elapsed_at(depart + day)) for day in days]
 
-    def presence(self, weather: Weather) -> np.ndarray:
-        present = np.zeros_like(weather.pv_pu)
-        for stay in self.stays(weather):
+    def presence(self, forecast: Forecast) -> np.ndarray:
+        present = np.zeros_like(forecast.pv_pu)
+        for stay in self.stays(forecast):
             present[stay.periods] += stay.share
         return present
 
@@ -121,45 +121,45 @@ class EV(Battery):
     def _mwh_per_hour(self) -> float:
         return self.charge_efficiency * self.within_kva(self.p_max_kw)
 
-    def rows(self, state: float, weather: Weather) -> DeviceRows:
+    def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:
         full_mwh, spells = self.energy_kwh / 1e3, []
-        for stay in self.stays(weather):
+        for stay in self.stays(forecast):
             # Where it leaves after the window, the window must end with a charge from which it can still get there.
             floor_mwh = self.soc_depart * full_mwh - self._mwh_per_hour * stay.hours_after
-            dynamics = Dynamics(1.0, -weather.hours, 0 * stay.share, self.soc_min * full_mwh, full_mwh, floor_mwh)
+            dynamics = Dynamics(1.0, -forecast.hours, 0 * stay.share, self.soc_min * full_mwh, full_mwh, floor_mwh)
             start_mwh = state if stay.hours_before else self.initial_state
             spells.append(Spell(stay.periods, start_mwh, dynamics, self.soc_depart <= NEARLY_FULL))
-        rows, missed = self.spell_rows(spells, weather)
-        return replace(rows, stranded=self._short if missed else "")
+        constraints, missed = self.spell_rows(spells, forecast)
+        return replace(constraints, unreachable=self._short if missed else "")
 
     @property
     def _short(self) -> str:
         return f"cannot reach soc_depart ({self.soc_depart:g}) before it leaves, so it charges as far as it can"
 
-    def troubles(self, weather: Weather) -> list[str]:
-        if not (stays := self.stays(weather)):
+    def warnings(self, forecast: Forecast) -> list[str]:
+        if not (stays := self.stays(forecast)):
             return ["is never present in these periods"]
         needed_mwh = (self.soc_depart - self.soc_arrive) * self.energy_kwh / 1e3
-        hours = min(weather.hours * stay.share.sum() + stay.hours_after for stay in stays)
+        hours = min(forecast.hours * stay.share.sum() + stay.hours_after for stay in stays)
         found = [self._short] * bool(self._mwh_per_hour * hours < needed_mwh - 1e-9)
         return found + ["is already there when the run starts, and is taken to hold soc_arrive then"] * bool(
             stays[0].hours_before
         )
 
-    def unusable(self, weather: Weather) -> str:
-        assert weather.clock
-        if not self.daily and datetime.fromisoformat(self.arrive).tzinfo and weather.clock.zone is None:
+    def unusable(self, forecast: Forecast) -> str:
+        assert forecast.clock
+        if not self.daily and datetime.fromisoformat(self.arrive).tzinfo and forecast.clock.zone is None:
             return "has times with a UTC offset, and the scenario has none; set time.timezone"
-        stays = self.stays(weather)
+        stays = self.stays(forecast)
         if any(one.periods.stop > next_one.periods.start for one, next_one in pairwise(stays)):
             return "leaves and comes back within one period; lower time.step_minutes"
         return ""
 
-    def uncoordinated(self, state: float, weather: Weather) -> np.ndarray:
+    def uncoordinated(self, state: float, forecast: Forecast) -> np.ndarray:
         """Full power from its arrival until it is full."""
-        p_mw, per_mwh = np.zeros_like(weather.pv_pu), 1 / (self.charge_efficiency * weather.hours)
-        for stay in self.stays(weather):
+        p_mw, per_mwh = np.zeros_like(forecast.pv_pu), 1 / (self.charge_efficiency * forecast.hours)
+        for stay in self.stays(forecast):
             room_mwh = max(self.energy_kwh / 1e3 - (state if stay.hours_before else self.initial_state), 0)
-            charged_mwh = np.minimum(np.cumsum(stay.share) * weather.hours * self._mwh_per_hour, room_mwh)
+            charged_mwh = np.minimum(np.cumsum(stay.share) * forecast.hours * self._mwh_per_hour, room_mwh)
             p_mw[stay.periods] = -per_mwh * np.diff(charged_mwh, prepend=0)
         return self.with_no_reactive(self.as_controls(p_mw))

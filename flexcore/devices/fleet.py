@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from flexcore.devices.base import Device, Weather
+from flexcore.devices.base import Device, Forecast
 
 
 class Fleet:
@@ -44,11 +44,11 @@ class Fleet:
         q_mvar = np.zeros_like(p_mw) if q_mvar is None else q_mvar
         return np.hstack([p_mw * self._injects, q_mvar[:, self.reactive]])
 
-    def control_range(self, weather: Weather) -> np.ndarray:
+    def control_range(self, forecast: Forecast) -> np.ndarray:
         """Each control's lowest and highest value (2, T, width)."""
-        return np.concatenate([device.control_range(weather) for device in self.devices], axis=1).transpose(0, 2, 1)
+        return np.concatenate([device.control_range(forecast) for device in self.devices], axis=1).transpose(0, 2, 1)
 
-    def uncoordinated(self, states: np.ndarray, weather: Weather) -> np.ndarray:
+    def uncoordinated(self, states: np.ndarray, forecast: Forecast) -> np.ndarray:
         """The controls (T, width) when each device follows its own rule."""
         pairs = zip(self.devices, states, strict=True)
-        return np.vstack([device.uncoordinated(state, weather) for device, state in pairs]).T
+        return np.vstack([device.uncoordinated(state, forecast) for device, state in pairs]).T

@@ -4,9 +4,9 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from flexcore.devices.base import Weather
+from flexcore.devices.base import Forecast
 from flexcore.devices.building import Building
-from flexcore.devices.rows import Dynamics
+from flexcore.devices.constraints import Dynamics
 
 
 class HVAC(Building):
@@ -21,9 +21,9 @@ class HVAC(Building):
             raise ValueError("beta_c_per_kwh must be negative for cooling or positive for heating")
         return self
 
-    def dynamics(self, weather: Weather) -> Dynamics:
-        keep, gain = (1 - self.alpha) ** weather.hours, weather.hours * self.beta_c_per_kwh * 1e3
-        return Dynamics(keep, gain, (1 - keep) * weather.outdoor_c, self.temp_min_c, self.temp_max_c, self.temp_min_c)
+    def dynamics(self, forecast: Forecast) -> Dynamics:
+        keep, gain = (1 - self.alpha) ** forecast.hours, forecast.hours * self.beta_c_per_kwh * 1e3
+        return Dynamics(keep, gain, (1 - keep) * forecast.outdoor_c, self.temp_min_c, self.temp_max_c, self.temp_min_c)
 
     def cause(self, too_hot: bool) -> str:
         cools = self.beta_c_per_kwh < 0

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from flexcore.devices.base import Control, Device, Weather
-from flexcore.devices.rows import Band
+from flexcore.devices.base import Control, Device, Forecast
+from flexcore.devices.constraints import Band
 
 CHORD_RAD = math.radians(18)  # the longest side of the polygon within the kVA circle, which gives up 1.2% of the radius
 
@@ -38,28 +38,28 @@ class Inverter(Device):
         """This much real power, or what the inverter can carry if that is less, in MW."""
         return min(p_kw, (self.kva or math.inf) * abs(self.power_factor)) / 1e3
 
-    def presence(self, weather: Weather) -> np.ndarray:
+    def presence(self, forecast: Forecast) -> np.ndarray:
         """The share of each period for which it is connected."""
-        return np.ones_like(weather.pv_pu)
+        return np.ones_like(forecast.pv_pu)
 
-    def real_range(self, weather: Weather) -> np.ndarray:
-        return np.array(self.power_range(weather))[:, None]
+    def real_range(self, forecast: Forecast) -> np.ndarray:
+        return np.array(self.power_range(forecast))[:, None]
 
-    def control_range(self, weather: Weather) -> np.ndarray:
+    def control_range(self, forecast: Forecast) -> np.ndarray:
         if not self.reactive_share:
-            return self.real_range(weather)
-        q_mvar = self.within_kva(self.reactive_share * self.p_max_kw) * self.presence(weather)
-        return np.concatenate([self.real_range(weather), np.array([[-q_mvar], [q_mvar]])], axis=1)
+            return self.real_range(forecast)
+        q_mvar = self.within_kva(self.reactive_share * self.p_max_kw) * self.presence(forecast)
+        return np.concatenate([self.real_range(forecast), np.array([[-q_mvar], [q_mvar]])], axis=1)
 
     def with_no_reactive(self, real: np.ndarray) -> np.ndarray:
         """All its controls (controls, T), from the real ones."""
         return np.vstack([real, np.zeros((len(self.controls) - len(real), real.shape[1]))])
 
-    def reactive_bands(self, weather: Weather, p_most_mw: np.ndarray) -> list[Band]:
+    def reactive_bands(self, forecast: Forecast, p_most_mw: np.ndarray) -> list[Band]:
         """For real power of up to this size (T,), either way. Sides of the polygon that cannot bind get no limit."""
         if not self.reactive_share:
             return []
-        present, own = self.presence(weather), len(self.real_controls)
+        present, own = self.presence(forecast), len(self.real_controls)
         q_mvar, eye = self.within_kva(self.reactive_share * self.p_max_kw), np.eye(len(present))
         bands = [Band.bounds("reactive power", own, -q_mvar * present, q_mvar * present)]
         if self.kva is None:

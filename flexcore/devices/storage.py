@@ -6,9 +6,9 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from flexcore.devices.base import Weather
+from flexcore.devices.base import Forecast
 from flexcore.devices.battery import Battery, Spell
-from flexcore.devices.rows import DeviceRows, Dynamics
+from flexcore.devices.constraints import DeviceConstraints, Dynamics
 
 
 class Storage(Battery):
@@ -38,22 +38,23 @@ class Storage(Battery):
     def ratings_kw(self) -> tuple[float, float]:
         return self.charge_max_kw, self.p_max_kw
 
-    def dynamics(self, weather: Weather) -> Dynamics:
+    def dynamics(self, forecast: Forecast) -> Dynamics:
         capacity_mwh = self.energy_kwh / 1e3
         return Dynamics(
-            keep=self.kappa**weather.hours,
-            gain=-weather.hours,
-            drift=np.zeros_like(weather.pv_pu),
+            keep=self.kappa**forecast.hours,
+            gain=-forecast.hours,
+            drift=np.zeros_like(forecast.pv_pu),
             low=self.soc_min * capacity_mwh,
             high=capacity_mwh,
             end_low=self.soc_end_min * capacity_mwh,
         )
 
-    def rows(self, state: float, weather: Weather) -> DeviceRows:
-        rows, missed = self.spell_rows([Spell(slice(None), state, self.dynamics(weather))], weather)
+    def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:
+        constraints, missed = self.spell_rows([Spell(slice(None), state, self.dynamics(forecast))], forecast)
         if not missed:
-            return rows
+            return constraints
         key = "soc_end_min" if missed[0] == "end_low" else "soc_min"
         return replace(
-            rows, stranded=f"cannot charge fast enough for {key} ({getattr(self, key):g}), so it charges at full power"
+            constraints,
+            unreachable=f"cannot charge fast enough for {key} ({getattr(self, key):g}), so it charges at full power",
         )

@@ -12,70 +12,93 @@ from flexcore.problems.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class HullPolicy(Policy):
-    """p = P z + (L + w higher) zeta + gamma, where w is the anchors' total weight: z past its first `periods`."""
+    """For a firm hull, whose anchors all share one recourse, L + higher:
+
+        p = P z + (L + sum(w) higher) zeta + gamma,    z = (xi, w).
+
+    xi has `periods` entries, and w are the anchors' weights. P's column for an anchor is its schedule less gamma.
+    """
 
     name: ClassVar[str] = "mixed"
 
     periods: int = 0
 
-    def _weights(self, z: np.ndarray) -> np.ndarray:
+    @property
+    def _blocks(self) -> int:
+        """How many matrices of L's shape lie side by side in `higher`."""
+        return self.higher.shape[1] // self.L.shape[1]
+
+    def _block_weights(self, z: np.ndarray) -> np.ndarray:
         """(S, blocks): what multiplies each block of `higher`."""
         return z[:, self.periods :].sum(axis=1, keepdims=True)
 
-    def terms(self, z: np.ndarray, zeta: np.ndarray) -> np.ndarray:
-        return np.column_stack(
-            [super().terms(z, zeta), (self._weights(z)[:, :, None] * zeta[:, None]).reshape(len(z), -1)]
-        )
+    def features(self, z: np.ndarray, zeta: np.ndarray) -> np.ndarray:
+        weighted_errors = self._block_weights(z)[:, :, None] * zeta[:, None]
+        return np.column_stack([super().features(z, zeta), weighted_errors.reshape(len(z), -1)])
 
     def error_period(self, problem: Problem) -> np.ndarray:
         periods = super().error_period(problem)
-        periods[-self.higher.shape[1] :] = np.resize(problem.zeta_period, self.higher.shape[1])
+        periods[self.constant_column + 1 :] = np.tile(problem.zeta_period, self._blocks)
         return periods
 
-    def answers(self) -> list[np.ndarray]:
-        blocks = np.split(self.higher, self.higher.shape[1] // self.L.shape[1], axis=1)
-        return [*(self.L + block for block in blocks * ((self.P.shape[1] - self.periods) // len(blocks))), self.L]
+    def recourse_gains(self) -> list[np.ndarray]:
+        anchors = self.P.shape[1] - self.periods
+        anchors_per_block = anchors // self._blocks
+        of_blocks = [self.L + block for block in np.split(self.higher, self._blocks, axis=1)]
+        return [*(of_blocks * anchors_per_block), self.L]
 
-    def _errors(self, Y: np.ndarray) -> np.ndarray:
-        """(m, 1 + blocks, KT): the rows' coefficients of zeta on the ellipsoid, and on the anchors."""
-        dim, errors = self.P.shape[1], self.L.shape[1]
-        own = Y[:, None, dim : dim + errors]
-        return np.concatenate(
-            [own, own + Y[:, dim + errors + 1 :].reshape(len(Y), self.higher.shape[1] // errors, errors)], axis=1
-        )
+    def half_ranges(self, Y: np.ndarray, problem: Problem, region: Region, slack: Pair) -> Pair:
+        """A constraint's worst case over the errors is convex in z. So it is largest on the ellipsoid or an anchor."""
+        by_z = Y[:, self.z_columns]
+        from_errors = self._rise_from_errors(self._by_zeta(Y), problem)
+        down = self._rise_at_each_part(-by_z, from_errors).max(axis=1)
+        up = self._rise_at_each_part(by_z, from_errors).max(axis=1)
+        return down, up
 
-    def _swings(self, Y: np.ndarray, problem: Problem) -> np.ndarray:
-        errors = self._errors(Y).reshape(len(Y), 1 + self.higher.shape[1] // self.L.shape[1], self.periods, problem.K)
-        return np.sqrt(np.einsum("iatk,iatk->iat", errors, errors)).sum(axis=2)
-
-    def _highest(self, by_z: np.ndarray, swings: np.ndarray) -> np.ndarray:
-        """(m, 1 + A): each row's rise on the ellipsoid and on each anchor. It is convex in z, so one is the worst."""
+    def worst_case(self, Y: np.ndarray, problem: Problem, region: Region) -> Pair:
         T = self.periods
-        return np.column_stack([np.linalg.norm(by_z[:, :T], axis=1) + swings[:, 0], by_z[:, T:] + swings[:, 1:]])
+        dim = self.P.shape[1]
+        by_zeta = self._by_zeta(Y)
+        rise = self._rise_at_each_part(Y[:, self.z_columns], self._rise_from_errors(by_zeta, problem))
+        part = rise.argmax(axis=1)  # 0 for the ellipsoid, or the anchor's number from 1
 
-    def swings(self, Y: np.ndarray, problem: Problem, region: Region, room: Pair) -> Pair:
-        by_z, swings = Y[:, : self.P.shape[1]], self._swings(Y, problem)
-        return self._highest(-by_z, swings).max(axis=1), self._highest(by_z, swings).max(axis=1)
-
-    def worst(self, Y: np.ndarray, problem: Problem, region: Region) -> Pair:
-        T, dim, errors = self.periods, self.P.shape[1], self._errors(Y)
-        point = self._highest(Y[:, :dim], self._swings(Y, problem)).argmax(axis=1)
-        affine = np.hstack(
-            [Y[:, :T], np.zeros((len(Y), dim - T)), errors[np.arange(len(Y)), np.minimum(point, errors.shape[1] - 1)]]
-        )
-        z, zeta = super().worst(affine, problem, region)
-        z[point > 0] = np.eye(dim)[T - 1 + point[point > 0]]
+        # On that part the policy is affine, with that part's coefficients of zeta.
+        by_zeta_there = by_zeta[np.arange(len(Y)), np.minimum(part, self._blocks)]
+        affine_Y = np.hstack([Y[:, :T], np.zeros((len(Y), dim - T)), by_zeta_there])
+        z, zeta = super().worst_case(affine_Y, problem, region)
+        at_anchor = part > 0
+        z[at_anchor] = np.eye(dim)[T + part[at_anchor] - 1]
         return z, zeta
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {**super().arrays(), "periods": np.array(self.periods)}
 
+    def _by_zeta(self, Y: np.ndarray) -> np.ndarray:
+        """(m, 1 + blocks, KT): the constraints' coefficients of zeta on the ellipsoid, and on the anchors."""
+        on_ellipsoid = Y[:, None, self.zeta_columns]
+        added = Y[:, self.constant_column + 1 :].reshape(len(Y), self._blocks, self.L.shape[1])
+        return np.concatenate([on_ellipsoid, on_ellipsoid + added], axis=1)
+
+    def _rise_from_errors(self, by_zeta: np.ndarray, problem: Problem) -> np.ndarray:
+        """(m, 1 + blocks): the sum over the periods of the norms of those coefficients."""
+        by_period = by_zeta.reshape(len(by_zeta), 1 + self._blocks, self.periods, problem.K)
+        return np.sqrt(np.einsum("iatk,iatk->iat", by_period, by_period)).sum(axis=2)
+
+    def _rise_at_each_part(self, by_z: np.ndarray, from_errors: np.ndarray) -> np.ndarray:
+        """(m, 1 + A): how far each constraint can rise above its centre on the ellipsoid, and on each anchor."""
+        on_ellipsoid = np.linalg.norm(by_z[:, : self.periods], axis=1) + from_errors[:, 0]
+        on_anchors = by_z[:, self.periods :] + from_errors[:, 1:]
+        return np.column_stack([on_ellipsoid, on_anchors])
+
 
 @dataclass(frozen=True, eq=False)
-class OwnAnswersPolicy(HullPolicy):
-    """Each anchor answers errors in its own way: `higher` has a block for each, which its own weight multiplies."""
+class PricedHullPolicy(HullPolicy):
+    """For a hull with a reserve price, where each anchor a has a recourse of its own, L + higher_a:
+
+    p = P z + (L + sum_a w_a higher_a) zeta + gamma.
+    """
 
     name: ClassVar[str] = "priced"
 
-    def _weights(self, z: np.ndarray) -> np.ndarray:
+    def _block_weights(self, z: np.ndarray) -> np.ndarray:
         return z[:, self.periods :]

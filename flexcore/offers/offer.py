@@ -8,17 +8,27 @@ import numpy as np
 from flexcore.errors import SolverError, TdflexError
 from flexcore.offers.policies import Policy
 from flexcore.offers.recovery import Recovery
-from flexcore.offers.regions import Hull, Region
+from flexcore.offers.regions import Region
 from flexcore.offers.terms import Terms, passed_on
 from flexcore.problems.problem import ROUNDING, Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """A `region` of substation trajectories, in MW, that `policy` delivers within the limits of `problem`.
+    """A set of substation trajectories, with the policy that delivers each of them within a problem's limits.
 
-    `gap` is a proven bound on how far log det lies below the optimum, where the solver gives one. A hull's `terms`
-    have the `reserve_mw` and the `cost` of each anchor and of the ellipsoid.
+    Attributes
+    ----------
+    problem : Problem
+        The limits, and the substation's power as a function of the controls.
+    region : Region
+        The trajectories, in MW.
+    policy : Policy
+        The set-points for each trajectory and forecast error.
+    gap : float or None
+        A proven bound on how far log det lies below the optimum, where the solver gives one.
+    terms : Terms or None
+        For a hull, the `reserve_mw` and the `cost` of each anchor and of the ellipsoid.
     """
 
     problem: Problem
@@ -32,69 +42,115 @@ class Offer:
 
     @cached_property
     def ranges(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and the highest value of every row."""
+        """The lowest and the highest value (m,) of every constraint, over the region and the uncertainty set."""
         return self.policy.ranges(self.problem, self.region)
 
     @property
     def excess(self) -> np.ndarray:
-        """How far each row's worst case lies outside its limits; negative inside."""
-        low, high = self.ranges
-        return np.maximum(high - self.problem.upper, self.problem.lower - low)
+        """(m,): how far each constraint's worst case lies outside its limits; negative inside."""
+        lowest, highest = self.ranges
+        return np.maximum(highest - self.problem.upper, self.problem.lower - lowest)
 
     @property
     def holds(self) -> bool:
+        """Whether every constraint is kept, but for rounding."""
         return bool((self.excess <= self.rounding).all())
 
     @property
     def causal(self) -> bool:
-        return not self.policy.X[self.problem.period[:, None] < self.policy.error_period(self.problem)].any()
+        """Whether no set-point depends on the forecast error of a later period."""
+        looks_ahead = self.problem.period[:, None] < self.policy.error_period(self.problem)
+        return not self.policy.X[looks_ahead].any()
 
     @cached_property
     def control_size(self) -> np.ndarray:
-        bounds = np.abs(self.problem.bounds).min(axis=0)
-        return np.maximum(np.abs(self.policy.X).max(axis=1), np.where(np.isfinite(bounds), bounds, 0))
+        """(N,): each control's order of magnitude, from its coefficients and from its bound nearest to zero."""
+        nearest_bound = np.abs(self.problem.bounds).min(axis=0)
+        finite_bound = np.where(np.isfinite(nearest_bound), nearest_bound, 0)
+        return np.maximum(np.abs(self.policy.X).max(axis=1), finite_bound)
 
     @cached_property
     def rounding(self) -> np.ndarray:
+        """(m,): the excess that is put down to floating point."""
         return self.problem.rounding(self.control_size + 1e-6 * self.control_size.max())
 
     def certify(self, causal: bool = False) -> None:
-        """Raise `SolverError` unless every trajectory is delivered, within every limit, under every load error."""
-        problem, G = self.problem, self.region.G
-        wanted = np.zeros((problem.T, self.policy.X.shape[1]))
-        known = np.column_stack([G, -problem.B.toarray(), self.region.e - problem.b])
-        wanted[:, : known.shape[1]] = known
-        size = abs(problem.D) @ self.control_size + np.abs(problem.b)
-        missed = np.abs(problem.D @ self.policy.X - wanted)
-        if self.terms and self.terms.reserve_mw.any():  # errors may then reach the substation, within the reserve
-            beyond = [passed_on(problem, L) for L in self.policy.answers()] - self.terms.reserve_mw
-            missed = np.column_stack([missed[:, self.policy.error_period(problem) == 0], beyond.T])
-        imbalance = missed.max(axis=1)
-        if not (imbalance <= ROUNDING * size.max()).all():
+        """Check that every trajectory is delivered, within every limit, under every forecast error.
+
+        Parameters
+        ----------
+        causal : bool
+            Whether to check too that no set-point depends on a later period's error.
+
+        Raises
+        ------
+        SolverError
+            If the offer fails. The message names the limit.
+        """
+        imbalance = self._imbalance()
+        substation_size = abs(self.problem.D) @ self.control_size + np.abs(self.problem.b)
+        if not (imbalance <= ROUNDING * substation_size.max()).all():
             raise SolverError(f"the policy misses the substation's power by {imbalance.max():.3g}")
-        if not (held := self.excess <= self.rounding).all():
-            row = int(np.argmin(held))
-            raise SolverError(f"the policy breaks {problem.describe(row)} by {self.excess[row]:.3g}")
+        kept = self.excess <= self.rounding
+        if not kept.all():
+            broken = int(np.argmin(kept))
+            raise SolverError(f"the policy breaks {self.problem.describe(broken)} by {self.excess[broken]:.3g}")
         if causal and not self.causal:
             raise SolverError("the policy depends on load errors that are still to come")
 
-    def disaggregate(self, p0: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
-        """Set-points (N,), in the order and units of the problem's controls, for a dispatch (T,) in MW.
+    def _imbalance(self) -> np.ndarray:
+        """(T,): by how much the policy misses the substation's power in each period.
 
-        Each period of the load errors `zeta` (T, K) lies in the unit ball; by default there are none.
+        D p + B zeta + b = G z + e holds for all z and zeta exactly when
+
+            D P = G,    D L = -B,    D gamma = e - b,    D higher = 0.
+
+        With a reserve, the conditions on the errors' coefficients give way to: what is passed on is within the reserve.
+        """
+        problem = self.problem
+        policy = self.policy
+        wanted = np.zeros((problem.T, policy.X.shape[1]))
+        wanted[:, policy.z_columns] = self.region.G
+        wanted[:, policy.zeta_columns] = -problem.B.toarray()
+        wanted[:, policy.constant_column] = self.region.e - problem.b
+        missed = np.abs(problem.D @ policy.X - wanted)
+        if self.terms and self.terms.reserve_mw.any():
+            passed_on_mw = np.array([passed_on(problem, L) for L in policy.recourse_gains()])
+            beyond_reserve_mw = passed_on_mw - self.terms.reserve_mw
+            free_of_errors = policy.error_period(problem) == 0
+            missed = np.column_stack([missed[:, free_of_errors], beyond_reserve_mw.T])
+        return missed.max(axis=1)
+
+    def disaggregate(self, p0: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
+        """The set-points that deliver a dispatch.
+
+        Parameters
+        ----------
+        p0 : (T,) array
+            A trajectory inside `region`, in MW.
+        zeta : (T, K) array, optional
+            The forecast errors, with each period's in the unit ball. By default there are none.
+
+        Returns
+        -------
+        (N,) array
+            In the order and the units of the problem's controls.
         """
         return self.setpoints_at(self.locate(p0), zeta)
 
     def locate(self, p0: np.ndarray) -> np.ndarray:
-        """The coordinates of a dispatch. Of a hull's mixes that give it, this is the cheapest."""
-        z = self.region.locate(p0)
-        if self.terms and isinstance(self.region, Hull):
-            return self.region.cheapest_mix(self.region.trajectory(z), self.terms.per_coordinate())
-        return z
+        """The coordinates (dim,) of a dispatch. Of a hull's mixes that give it, this is the cheapest."""
+        if self.terms is None:
+            return self.region.locate(p0)
+        return self.region.locate_cheapest(p0, self.terms.cost_per_coordinate())
 
     def setpoints_at(self, z: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
-        T, K = self.problem.T, self.problem.K
-        errors = np.zeros(T * K) if zeta is None else np.asarray(zeta, dtype=float).ravel()
+        """As `disaggregate`, for a dispatch that is given by its coordinates z (dim,)."""
+        T = self.problem.T
+        K = self.problem.K
+        if zeta is None:
+            zeta = np.zeros((T, K))
+        errors = np.asarray(zeta, dtype=float).ravel()
         if len(errors) != T * K or not (np.linalg.norm(errors.reshape(T, K), axis=1) <= 1 + 1e-9).all():
             raise TdflexError(f"zeta must be {T} periods of {K} load errors, each period's within the unit ball")
         return self.policy.setpoints(z[None], errors[None])[0]
@@ -105,6 +161,7 @@ class Offer:
         return Recovery(self.problem, self.region, self.policy)
 
     def summary(self) -> dict[str, object]:
+        """What `tdflex offer --json` prints of it."""
         region = self.region
         return {
             "shape": region.shape,

@@ -1,8 +1,11 @@
-"""Policies turn an offer's coordinates z and the load errors zeta into set-points."""
+"""The affine policy, which turns an offer's coordinates z and the forecast errors zeta into set-points.
+
+Every policy is linear in its coefficients X: p = X phi(z, zeta), where the features phi begin with (z, zeta, 1). So a
+constraint w p + theta zeta is y phi(z, zeta), for one row of coefficients y. The methods below take such rows, Y.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
 from typing import ClassVar
 
 import numpy as np
@@ -16,13 +19,22 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """The affine policy p = P z + L zeta + gamma, with `P` (N, dim), `L` (N, KT) and `gamma` (N,).
+    """The affine policy p = P z + L zeta + gamma of the paper's Theorem 2, in the devices' own coordinates.
 
-    All three are in the units of the controls, as z and zeta have none.
-    Other policies add `higher` (N, terms), the coefficients of further terms that leave p0 unchanged.
+    Attributes
+    ----------
+    P : (N, dim) array
+        How the controls follow the dispatch. All coefficients are in the units of the controls, as z and zeta have
+        none.
+    L : (N, KT) array
+        The recourse: how the controls respond to forecast errors.
+    gamma : (N,) array
+        The controls at the centre of the offer, with no error.
+    higher : (N, n) array
+        For the other policies, the coefficients of further features, which leave p0 unchanged.
     """
 
-    name: ClassVar[str] = "affine"
+    name: ClassVar[str] = "affine"  # in files and checkpoints
 
     P: np.ndarray
     L: np.ndarray
@@ -31,97 +43,95 @@ class Policy:
 
     @cached_property
     def X(self) -> np.ndarray:
-        """All coefficients side by side, in the order of `terms`."""
+        """All coefficients side by side, in the order of `features`."""
         return np.column_stack([self.P, self.L, self.gamma, self.higher.reshape(len(self.gamma), -1)])
 
-    def terms(self, z: np.ndarray, zeta: np.ndarray) -> np.ndarray:
+    @property
+    def z_columns(self) -> slice:
+        """The columns of X that multiply z."""
+        return slice(0, self.P.shape[1])
+
+    @property
+    def zeta_columns(self) -> slice:
+        """The columns of X that multiply zeta."""
+        return slice(self.P.shape[1], self.constant_column)
+
+    @property
+    def constant_column(self) -> int:
+        """The column of X that holds gamma."""
+        return self.P.shape[1] + self.L.shape[1]
+
+    def features(self, z: np.ndarray, zeta: np.ndarray) -> np.ndarray:
         """What the columns of X multiply, for samples z (S, dim) and zeta (S, KT)."""
         return np.column_stack([z, zeta, np.ones(len(z))])
 
     def setpoints(self, z: np.ndarray, zeta: np.ndarray, controls: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return self.terms(z, zeta) @ self.X[controls].T
+        """The values (S, controls) of the chosen `controls`, by default all, for z (S, dim) and zeta (S, KT)."""
+        return self.features(z, zeta) @ self.X[controls].T
 
     def error_period(self, problem: Problem) -> np.ndarray:
-        """For each column of X, the latest period whose load error it needs; 0 if none."""
+        """For each column of X, the latest period whose forecast error it needs; 0 if none."""
         periods = np.zeros(self.X.shape[1], dtype=int)
-        periods[self.P.shape[1] :][: self.L.shape[1]] = problem.zeta_period
+        periods[self.zeta_columns] = problem.zeta_period
         return periods
 
-    def answers(self) -> list[np.ndarray]:
-        """The L of each anchor, if there are any, and last its own."""
+    def recourse_gains(self) -> list[np.ndarray]:
+        """The L (N, KT) of each anchor, if there are any, and last the policy's own."""
         return [self.L]
 
     def ranges(self, problem: Problem, region: Region) -> Pair:
-        """Bounds on the lowest and highest value of every row, over the whole region and uncertainty set."""
-        dim, pieces, done = self.P.shape[1], [], 0
-        for Y in problem.images(self.X, dim):
-            centre, rows = Y[:, dim + self.L.shape[1]], slice(done, done + len(Y))
-            down, up = self.swings(Y, problem, region, (centre - problem.lower[rows], problem.upper[rows] - centre))
-            pieces.append([centre - down, centre + up])
-            done += len(Y)
-        low, high = np.hstack(pieces)
-        return low, high
+        """Bounds (m,) on the lowest and the highest value of every constraint, over the region and uncertainty set."""
+        lowest = []
+        highest = []
+        first = 0
+        for Y in problem.images(self.X, self.P.shape[1]):  # a block of constraints at a time, to save memory
+            block = slice(first, first + len(Y))
+            centre = Y[:, self.constant_column]
+            slack = (centre - problem.lower[block], problem.upper[block] - centre)
+            down, up = self.half_ranges(Y, problem, region, slack)
+            lowest.append(centre - down)
+            highest.append(centre + up)
+            first = block.stop
+        return np.concatenate(lowest), np.concatenate(highest)
 
-    def swings(self, Y: np.ndarray, problem: Problem, region: Region, room: Pair) -> Pair:
-        """How far each row of coefficients can fall and rise. A bound may be loose if it is well within `room`."""
-        dim = self.P.shape[1]
-        errors = Y[:, dim:-1].reshape(len(Y), problem.T, problem.K)
-        swing = np.sqrt(np.einsum("itk,itk->it", errors, errors)).sum(axis=1)
-        return swing + region.support(-Y[:, :dim]), swing + region.support(Y[:, :dim])
+    def half_ranges(self, Y: np.ndarray, problem: Problem, region: Region, slack: Pair) -> Pair:
+        """How far each constraint can fall and rise from its value at the offer's centre.
 
-    def coefficients(self, problem: Problem, rows: np.ndarray) -> np.ndarray:
-        """The value of each of `rows` as coefficients of `terms`."""
-        W, Theta = problem.take(rows)
+        For a constraint w p + theta zeta on an ellipsoid, both are
+
+            |w P| + sum_t |w L_t + theta_t|,
+
+        as in Theorem 2 of Cui, Zamzam and Bernstein. Another shape puts its support function in the first term.
+
+        Parameters
+        ----------
+        Y : (m, features) array
+            The constraints' coefficients.
+        slack : two (m,) arrays
+            The distances from the centre down to the lower and up to the upper limit. A policy whose bound is costly
+            may leave it loose where it is well within these.
+        """
+        by_z = Y[:, self.z_columns]
+        by_zeta = Y[:, self.zeta_columns].reshape(len(Y), problem.T, problem.K)
+        from_errors = np.sqrt(np.einsum("itk,itk->it", by_zeta, by_zeta)).sum(axis=1)
+        return from_errors + region.support(-by_z), from_errors + region.support(by_z)
+
+    def coefficients(self, problem: Problem, constraints: np.ndarray) -> np.ndarray:
+        """Y (m, features) for the constraints at these positions of the problem."""
+        W, Theta = problem.take(constraints)
         Y = W @ self.X
-        Y[:, self.P.shape[1] :][:, : self.L.shape[1]] += Theta.toarray()
+        Y[:, self.zeta_columns] += Theta.toarray()
         return Y
 
-    def worst(self, Y: np.ndarray, problem: Problem, region: Region) -> Pair:
-        """The z and zeta at which each row of coefficients is largest."""
-        dim, errors = self.P.shape[1], self.L.shape[1]
-        zeta = unit(Y[:, dim : dim + errors].reshape(len(Y), problem.T, problem.K))
-        return region.extreme(Y[:, :dim]), zeta.reshape(len(Y), errors)
+    def worst_case(self, Y: np.ndarray, problem: Problem, region: Region) -> Pair:
+        """The z (m, dim) and zeta (m, KT) at which each constraint is largest."""
+        by_zeta = Y[:, self.zeta_columns]
+        zeta = unit(by_zeta.reshape(len(Y), problem.T, problem.K))
+        return region.extreme(Y[:, self.z_columns]), zeta.reshape(by_zeta.shape)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The constructor's arguments, under the names that files use."""
-        return {"P": self.P, "L": self.L, "gamma": self.gamma, **({"higher": self.higher} if self.higher.size else {})}
-
-
-def corners(T: int) -> np.ndarray:
-    return np.array(list(product([-1.0, 1.0], repeat=T)))
-
-
-def subsets(T: int) -> np.ndarray:
-    """Every subset of two or more periods, as rows of booleans."""
-    members = corners(T) > 0
-    return members[members.sum(axis=1) > 1]
-
-
-def products(z: np.ndarray) -> np.ndarray:
-    return np.where(subsets(z.shape[1]), z[:, None, :], 1.0).prod(axis=2)
-
-
-@dataclass(frozen=True, eq=False)
-class CornerPolicy(Policy):
-    """A free dispatch at each corner of a box, interpolated between them. For certain loads only.
-
-    `higher` multiplies the products of z over `subsets`, so every point's set-points mix those of the corners.
-    """
-
-    name: ClassVar[str] = "corners"
-
-    def terms(self, z: np.ndarray, zeta: np.ndarray) -> np.ndarray:
-        return np.column_stack([super().terms(z, zeta), products(z)])
-
-    @cached_property
-    def _at_corners(self) -> np.ndarray:
-        z = corners(self.P.shape[1])
-        return self.terms(z, np.zeros((len(z), self.L.shape[1])))
-
-    def swings(self, Y: np.ndarray, problem: Problem, region: Region, room: Pair) -> Pair:
-        dim, constant = self.P.shape[1], self.P.shape[1] + self.L.shape[1]
-        values, errors = Y @ self._at_corners.T - Y[:, [constant]], np.abs(Y[:, dim:constant]).sum(axis=1)
-        return errors - values.min(axis=1), errors + values.max(axis=1)
-
-    def worst(self, Y: np.ndarray, problem: Problem, region: Region) -> Pair:
-        return corners(problem.T)[(Y @ self._at_corners.T).argmax(axis=1)], np.zeros((len(Y), self.L.shape[1]))
+        """The constructor's arguments, under the names that files and checkpoints use."""
+        arrays = {"P": self.P, "L": self.L, "gamma": self.gamma}
+        if self.higher.size:
+            arrays["higher"] = self.higher
+        return arrays

@@ -41,7 +41,7 @@ def pin(problem: Problem, share: float = 1.0, given: np.ndarray | None = None) -
     gamma[controls] = shares * centre
 
     W, lower, upper = problem.W, problem.lower.copy(), problem.upper.copy()
-    own = problem.bound_rows[np.isin(W.indices[W.indptr[problem.bound_rows]], controls)]
+    own = problem.bound_constraints[np.isin(W.indices[W.indptr[problem.bound_constraints]], controls)]
     lower[own] = upper[own] = W[own] @ gamma
     upper[rows] = np.inf
     others = sp.diags_array(1.0 - np.isin(np.arange(W.shape[0]), own))

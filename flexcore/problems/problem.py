@@ -14,7 +14,7 @@ ROUNDING = 1e-8  # share of a row's own magnitude that is put down to floating p
 
 
 @dataclass(frozen=True, eq=False)
-class RowBlock:
+class ConstraintBlock:
     """Rows that act in one period. `W` may be a LinearOperator, so a large feeder is never one huge matrix.
 
     W (m, len(controls)) multiplies p[controls], and Theta (m, K) that period's load error.
@@ -44,7 +44,7 @@ class Problem:
     b: np.ndarray
     period: np.ndarray
     device: np.ndarray
-    blocks: tuple[RowBlock, ...] = ()
+    blocks: tuple[ConstraintBlock, ...] = ()
     limit: np.ndarray | None = None
     limit_names: tuple[str, ...] = ()
 
@@ -73,20 +73,20 @@ class Problem:
         return np.cumsum([self.W.shape[0], *(len(block.Theta) for block in self.blocks)])
 
     @cached_property
-    def row_period(self) -> np.ndarray:
+    def constraint_period(self) -> np.ndarray:
         """The last period whose controls or load errors each row involves."""
         last = np.maximum(row_max(self.W, self.period), row_max(self.Theta, self.zeta_period))
         return np.concatenate([np.maximum(last, 1), *(np.full(len(b.Theta), b.period) for b in self.blocks)])
 
     @cached_property
-    def bound_rows(self) -> np.ndarray:
+    def bound_constraints(self) -> np.ndarray:
         """The rows that limit one control and nothing else."""
         return np.flatnonzero((np.diff(self.W.indptr) == 1) & (np.diff(self.Theta.indptr) == 0))
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Each control's own lowest and highest value, infinite where it has none."""
-        rows = self.bound_rows
+        rows = self.bound_constraints
         control, weight = self.W.indices[self.W.indptr[rows]], self.W.data[self.W.indptr[rows]]
         ends = np.array([self.lower[rows], self.upper[rows]]) / weight
         ends = np.where(weight > 0, ends, ends[::-1])

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flexcore.errors import EmptyRegionError
-from flexcore.offers.hull_policy import HullPolicy, OwnAnswersPolicy
+from flexcore.offers.ellipsoid import Ellipsoid
+from flexcore.offers.hull import Hull
+from flexcore.offers.hull_policy import HullPolicy, PricedHullPolicy
 from flexcore.offers.offer import Offer
 from flexcore.offers.policies import Policy
-from flexcore.offers.regions import Hull, Region
 from flexcore.offers.terms import Terms, passed_on
 from flexcore.problems.costs import Costs
 from flexcore.problems.problem import Problem
-from flexcore.solvers.choices import open_choices, price_level
+from flexcore.solvers.robust_schedule import price_level, solve_robust_schedule
 
 SLOPES = (0.01, 4)  # by how many price levels the feeder's whole range may move prices: from next to none to steep
 NOISES = (0.03, 0.4)  # shares of the price level by which prices are varied, from slight to large
@@ -25,7 +26,7 @@ SAME = 6  # digits to which two anchors must agree to be one
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class PriceScenario:
     """Each period's price is `prices` + slope (p0 - assumed)."""
 
     prices: np.ndarray
@@ -33,9 +34,9 @@ class Outlook:
     assumed: np.ndarray | float = 0.0
 
 
-def outlooks(
+def price_scenarios(
     prices: np.ndarray, assumed: np.ndarray | None, range_mw: float, count: int, seen: Sequence[np.ndarray] = ()
-) -> list[Outlook]:
+) -> list[PriceScenario]:
     """What to respond to: the expected `prices`, those `seen` at the same hours of earlier days, and variations.
 
     If they are for an `assumed` draw, the feeder moves them by an amount that it does not know, so half the outlooks
@@ -48,10 +49,12 @@ def outlooks(
     ]
     pairs = (count - 1 - len(earlier)) // 2 if assumed is None else count // 4 - (len(earlier) + 1) // 2
     slopes = np.geomspace(*SLOPES, 0 if assumed is None else count - 2 * pairs - len(earlier) - 1)
-    found = [Outlook(prices, share * per_share, base) for share in (0, *slopes)] + [Outlook(each) for each in earlier]
+    found = [PriceScenario(prices, share * per_share, base) for share in (0, *slopes)] + [
+        PriceScenario(each) for each in earlier
+    ]
     for share in np.geomspace(*NOISES, pairs):
         noise = share * level * rng.normal(size=len(prices))
-        found += [Outlook(prices + way * noise, share * per_share, base) for way in (1, -1)]
+        found += [PriceScenario(prices + way * noise, share * per_share, base) for way in (1, -1)]
     return found
 
 
@@ -59,10 +62,10 @@ def point_offer(problem: Problem, gamma: np.ndarray, L: np.ndarray | None = None
     """The single trajectory of the set-points gamma + L zeta. It is not certified."""
     N, T = problem.N, problem.T
     policy = Policy(np.zeros((N, T)), np.zeros((N, problem.K * T)) if L is None else L, gamma)
-    return Offer(problem, Region(np.zeros((T, T)), problem.D @ gamma + problem.b), policy)
+    return Offer(problem, Ellipsoid(np.zeros((T, T)), problem.D @ gamma + problem.b), policy)
 
 
-def firm_answer(problem: Problem, costs: Costs, prices: np.ndarray) -> np.ndarray | None:
+def firm_recourse(problem: Problem, costs: Costs, prices: np.ndarray) -> np.ndarray | None:
     """A causal L that passes no error on, and leaves the cheapest schedule free to be cheap; None if none is found.
 
     The ellipsoid's L has every device answer errors, which makes PV hold power back.
@@ -71,7 +74,7 @@ def firm_answer(problem: Problem, costs: Costs, prices: np.ndarray) -> np.ndarra
         return None
     firm = replace(costs, reserve_price=FIRM_LEVELS * price_level(prices))
     weighted = prices * np.linspace(1, LAST_WEIGHT, problem.T)
-    if not (found := open_choices(problem, firm, weighted, spare=FIRM_SPARE, evenness=EVENNESS)):
+    if not (found := solve_robust_schedule(problem, firm, weighted, spare=FIRM_SPARE, evenness=EVENNESS)):
         return None
     L = found[1].policy.L
     left, shares = problem.D @ L + problem.B.toarray(), np.linalg.norm(L, axis=1) * np.sign(problem.D.sum(axis=0))
@@ -83,11 +86,11 @@ def firm_answer(problem: Problem, costs: Costs, prices: np.ndarray) -> np.ndarra
 
 
 def best_responses(
-    problem: Problem, costs: Costs, L: np.ndarray | None, wanted: Sequence[Outlook]
+    problem: Problem, costs: Costs, L: np.ndarray | None, wanted: Sequence[PriceScenario]
 ) -> list[Offer | None]:
     """The certified best response to each outlook, where there is one. All answer errors by `L`, if it is given."""
     first, *rest = wanted
-    if not (found := open_choices(problem, costs, first.prices, L, slope=first.slope, assumed=first.assumed)):
+    if not (found := solve_robust_schedule(problem, costs, first.prices, L, slope=first.slope, assumed=first.assumed)):
         return [None] * len(wanted)
     return [found[1], *(found[0].best(each.prices, each.slope, each.assumed) for each in rest)]
 
@@ -110,7 +113,7 @@ def with_anchors(offer: Offer, anchors: Sequence[Offer], costs: Costs) -> Offer:
         np.hstack([policy.P, (gammas - policy.gamma).T]),
         np.hstack([each.L - policy.L for each in kept[: 1 if firm else None]]),
     )
-    mixed = (HullPolicy if firm else OwnAnswersPolicy)(P, policy.L, policy.gamma, higher, problem.T)
+    mixed = (HullPolicy if firm else PricedHullPolicy)(P, policy.L, policy.gamma, higher, problem.T)
     reserve_mw = np.array([passed_on(problem, each.L) for each in (*kept, policy)]) * (not firm)
     # On the ellipsoid, stored energy is linear in xi. Wear and discomfort count at the most that they can come to.
     most = costs.price @ np.maximum(
@@ -131,11 +134,11 @@ def hull_of(
     answers = (
         [None]
         if reserve_price is not None or not ellipsoid
-        else [firm_answer(problem, costs, prices), ellipsoid.policy.L]
+        else [firm_recourse(problem, costs, prices), ellipsoid.policy.L]
     )
     for L in answers:
         if not anchors and (L is not None or reserve_price is not None):
-            anchors = list(filter(None, best_responses(problem, costs, L, outlooks(prices, None, 1.0, count))))
+            anchors = list(filter(None, best_responses(problem, costs, L, price_scenarios(prices, None, 1.0, count))))
     if not (ellipsoid or anchors):
         raise EmptyRegionError("no schedule keeps the limits under every load error, even if all of it is passed on")
     return with_anchors(ellipsoid or anchors[0], anchors, costs)

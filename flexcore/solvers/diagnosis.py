@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from flexcore.errors import EmptyRegionError, SolverError
-from flexcore.offers.regions import Region
+from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.problems.problem import Problem
 from flexcore.solvers.scaling import Scaled
 from flexcore.solvers.schedules import Schedules
@@ -20,7 +20,7 @@ def conflict(problem: Problem, error: EmptyRegionError) -> str:
     if not error.rows:
         return str(error)
     rows = np.array(error.rows)
-    periods = ", ".join(str(t) for t in np.unique(problem.row_period[rows]))
+    periods = ", ".join(str(t) for t in np.unique(problem.constraint_period[rows]))
     names = list(dict.fromkeys(problem.describe(row) for row in rows[:200]))
     more = ", and more" if len(names) > NAMED else ""
     return f"{error}: in period {periods}, these limits conflict: {', '.join(names[:NAMED])}{more}"
@@ -61,9 +61,9 @@ def _feasible(problem: Problem, causal: bool) -> bool:
         elif is_small(problem):
             from flexcore.solvers.conic.program import Conic
 
-            Conic(Scaled(problem, causal), Region, "affine", "clarabel").interior()
+            Conic(Scaled(problem, causal), Ellipsoid, "affine", "clarabel").interior()
         else:
-            Splitting(Scaled(problem, causal), Region, gap=0.5).solve(max_iterations=600)
+            Splitting(Scaled(problem, causal), Ellipsoid, gap=0.5).solve(max_iterations=600)
     except (EmptyRegionError, SolverError):
         return False
     return True

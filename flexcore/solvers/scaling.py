@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcore.errors import EmptyRegionError
+from flexcore.offers.box import Box
 from flexcore.offers.offer import Offer
 from flexcore.offers.policies import Policy
-from flexcore.offers.regions import Box, Region
+from flexcore.offers.regions import Region
 from flexcore.problems.matrices import row_max, stretched
 from flexcore.problems.problem import ROUNDING, Problem
 from flexcore.problems.uncertainty import unit
@@ -18,7 +19,7 @@ ROWS_PER_PERIOD = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Constraints:
     """|A x + theta zeta + offset| <= radius, which is 1, or 0 for an equality.
 
     `sides` (m, 2) says whether the lower and the upper side can bind, and `index` gives the problem's rows.
@@ -34,14 +35,14 @@ class Rows:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Rows":
-        return Rows(*(getattr(self, field.name)[chosen] for field in fields(self)))
+    def __getitem__(self, chosen: np.ndarray) -> "Constraints":
+        return Constraints(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
-    def __add__(self, other: "Rows") -> "Rows":
+    def __add__(self, other: "Constraints") -> "Constraints":
         if not len(other):
             return self
         pairs = [(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)]
-        return Rows(
+        return Constraints(
             *(sp.vstack(pair, format="csr") if sp.issparse(pair[0]) else np.concatenate(pair) for pair in pairs)
         )
 
@@ -58,9 +59,9 @@ class Scaled:
         low, high = problem.bounds
         size = np.minimum(np.abs(low), np.abs(high))
         rounding = ROUNDING * np.where(np.isfinite(size), size, 0)
-        bound_control = problem.W.indices[problem.W.indptr[problem.bound_rows]]
+        bound_control = problem.W.indices[problem.W.indptr[problem.bound_constraints]]
         if (crossed := low - high > rounding).any():
-            raise EmptyRegionError(rows=tuple(problem.bound_rows[crossed[bound_control]]))
+            raise EmptyRegionError(rows=tuple(problem.bound_constraints[crossed[bound_control]]))
         self.free = np.flatnonzero(high - low > rounding)
         two_sided = np.isfinite(high - low)
         ends = np.where(np.isfinite([low, high]), [low, high], 0)
@@ -80,15 +81,17 @@ class Scaled:
 
         sides = np.isfinite([low, high]).T[self.free]
         owner = np.zeros(problem.N, dtype=int)
-        owner[bound_control] = problem.bound_rows
+        owner[bound_control] = problem.bound_constraints
         count = len(self.free)
         offset = np.where(self.bounded, 0.0, np.where(sides[:, 1], 1.0, -1.0))
         no_theta = sp.csr_array((count, problem.K * problem.T))
-        self.bounds = Rows(sp.eye_array(count, format="csr"), no_theta, offset, np.ones(count), sides, owner[self.free])
+        self.bounds = Constraints(
+            sp.eye_array(count, format="csr"), no_theta, offset, np.ones(count), sides, owner[self.free]
+        )
 
         self._no_rows = self.bounds[np.zeros(0, dtype=int)]
         self.seen = np.zeros(len(problem.lower), dtype=bool)
-        self.seen[problem.bound_rows] = True
+        self.seen[problem.bound_constraints] = True
         label = np.unique(problem.device, return_inverse=True)[1]
         one_device = row_max(problem.W, label) + row_max(problem.W, label.max() - label) == label.max()
         own = one_device & ~self.seen[: problem.W.shape[0]]
@@ -106,13 +109,13 @@ class Scaled:
             periods = ", ".join(str(t + 1) for t in np.flatnonzero(stuck))
             raise EmptyRegionError(f"the flexibility region is empty: no device can move in period {periods}")
 
-    def ask(self, index: np.ndarray) -> Rows:
+    def ask(self, index: np.ndarray) -> Constraints:
         """Bring these rows into `asked`, and return those that matter."""
         if len(rows := self._rows(index[~self.seen[index]])):
             self.asked += rows
         return rows
 
-    def _rows(self, index: np.ndarray) -> Rows:
+    def _rows(self, index: np.ndarray) -> Constraints:
         """These rows of the problem, less those that no set-point within its bounds can break."""
         problem = self.problem
         if not len(index):
@@ -141,7 +144,7 @@ class Scaled:
         wide = upper - lower > rounding
         half = np.where(wide, (upper - lower) / 2, size)
         offset = -(lower + upper) / 2 / half
-        return Rows(
+        return Constraints(
             stretched(A[kept], 1 / half), stretched(Theta[kept], 1 / half), offset, 1.0 * wide, sides, index[kept]
         )
 
@@ -154,7 +157,7 @@ class Scaled:
         candidates = candidates[np.argsort(-badness, kind="stable")]
         if not len(candidates):
             return candidates
-        periods, chosen = self.problem.row_period[candidates], []
+        periods, chosen = self.problem.constraint_period[candidates], []
         by_period = [candidates[periods == t] for t in np.unique(periods)]
         by_period = [rows[np.unique(np.geomspace(1, len(rows), 40).astype(int)) - 1] for rows in by_period]
         # Neighbouring nodes have nearly the same row; enforcing the worst of them usually settles the others.

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcore.errors import EmptyRegionError, InputError, SolverError
+from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.offers.offer import Offer
 from flexcore.offers.policies import Policy
-from flexcore.offers.regions import Region
 from flexcore.problems.problem import Problem
 from flexcore.problems.uncertainty import unit
-from flexcore.solvers.scaling import Rows, Scaled
+from flexcore.solvers.scaling import Constraints, Scaled
 
 INSIDE = 1e-7  # share of a row's half-width kept clear, so that the solver's tolerance breaks no limit
 
@@ -28,7 +28,7 @@ class Schedules:
         self.L = np.zeros((problem.N, problem.K * problem.T)) if L is None else L
         self.inside = 0.0 if L is None else INSIDE
 
-    def limits(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def limits(self, rows: Constraints) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest A x that each row allows, once the load errors have had their share."""
         scaled, problem = self.scaled, self.problem
         errors = rows.A @ (self.L[scaled.free] / scaled.scale[:, None]) + rows.theta.toarray()
@@ -49,7 +49,7 @@ class Schedules:
         scaled, problem = self.scaled, self.problem
         gamma = scaled.centre.copy()
         gamma[scaled.free] += scaled.scale * x
-        point = Region(np.zeros((problem.T, problem.T)), problem.D @ gamma + problem.b)
+        point = Ellipsoid(np.zeros((problem.T, problem.T)), problem.D @ gamma + problem.b)
         return Offer(problem, point, Policy(np.zeros((problem.N, problem.T)), self.L, gamma))
 
     def enforce(self, offer: Offer) -> bool:
@@ -136,8 +136,10 @@ def least_harm(problem: Problem, wanted: np.ndarray, tolerated: np.ndarray | Non
     rows = np.arange(own)
     while True:
         W, network = problem.take(rows)[0] * size, rows >= own
-        low, high = (end[rows] for end in Offer(problem, Region(np.eye(T), problem.b), still).ranges)
-        violation = sp.csr_array((1.0 * network, (np.arange(len(rows)), problem.row_period[rows] - 1)), (len(rows), T))
+        low, high = (end[rows] for end in Offer(problem, Ellipsoid(np.eye(T), problem.b), still).ranges)
+        violation = sp.csr_array(
+            (1.0 * network, (np.arange(len(rows)), problem.constraint_period[rows] - 1)), (len(rows), T)
+        )
         moves, give = sp.block_array([[W, -W], [-W, W]]), -sp.vstack([violation, violation])
         A = sp.block_array([[moves, give, None], [moves, None, give]], format="csr")
         h = np.concatenate([problem.upper[rows] - high, low - problem.lower[rows]])
@@ -146,11 +148,11 @@ def least_harm(problem: Problem, wanted: np.ndarray, tolerated: np.ndarray | Non
         if result.status != 0:
             raise SolverError(f"no schedule within the devices' own limits was found: {result.message}")
         p = wanted + size * (result.x[:N] - result.x[N : 2 * N])
-        excess = Offer(problem, Region(np.eye(T), problem.b), Policy(still.P, still.L, p)).excess
-        broken, worsened = result.x[2 * N :].reshape(2, T)[:, problem.row_period - 1]
+        excess = Offer(problem, Ellipsoid(np.eye(T), problem.b), Policy(still.P, still.L, p)).excess
+        broken, worsened = result.x[2 * N :].reshape(2, T)[:, problem.constraint_period - 1]
         excess -= np.minimum(broken, tolerated + worsened)
         excess[rows] = 0
-        worst = [(at := np.flatnonzero(problem.row_period == t + 1))[excess[at].argmax()] for t in range(T)]
+        worst = [(at := np.flatnonzero(problem.constraint_period == t + 1))[excess[at].argmax()] for t in range(T)]
         if not (added := [row for row in worst if excess[row] > 1e-7]):
             return np.clip(p, *problem.bounds)
         rows = np.append(rows, added)

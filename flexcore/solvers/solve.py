@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexcore.errors import EmptyRegionError, InputError, SolverError
+from flexcore.offers.box import Box
+from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.offers.offer import Offer
-from flexcore.offers.regions import Box, Region
+from flexcore.offers.regions import Region
 from flexcore.problems.pinning import pin, shares_to_try
 from flexcore.problems.problem import Problem
 from flexcore.solvers.anchors import hull_of
@@ -111,7 +113,7 @@ class Solver:
 
     @property
     def _region(self) -> type[Region]:
-        return Box if self.shape == "box" else Region
+        return Box if self.shape == "box" else Ellipsoid
 
     def _policy_for(self, problem: Problem) -> str:
         if self.policy == "quadratic":

@@ -277,7 +277,7 @@ def federate(
     from tdflex.federation.scenario.names import RECORDER
     from tdflex.federation.store.run_folder import RunFolder
     from tdflex.federation.wire.addresses import Address
-    from tdflex.federation.wire.legs import Leg
+    from tdflex.federation.wire.segments import Segment
 
     loaded, address = load_scenario(scenario, sets or ()), Address.parse(broker)
     options = RunOptions(
@@ -285,7 +285,7 @@ def federate(
     )
     settings = read_config(config, loaded, name)
     if name != RECORDER:
-        serve(loaded, name, [Leg(range(loaded.time.steps), address)], options.patience(loaded), config=settings)
+        serve(loaded, name, [Segment(range(loaded.time.steps), address)], options.timeouts(loaded), config=settings)
         console.show({"federate": name, "status": "complete"}, [f"{name} has finished."], as_json)
         return
     from tdflex.results import Run

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from tdflex.federation.scenario.keys import Feeder, Scenario
+from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.federation.store.run_folder import RunFolder
-from tdflex.federation.store.whole_writes import write_whole
 from tdflex.report import page_plots as plots
 from tdflex.report.page_history import FeederHistory, History
 from tdflex.report.page_timeline import Timeline
@@ -44,7 +44,7 @@ def write_report(run: Run) -> Path:
         timing=plots.timing(run.summary["seconds"]) if run.summary["seconds"] else None,
         plotly=(resources.files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8"),
     )
-    write_whole(run.path / "report.html", page)
+    write_atomically(run.path / "report.html", page)
     return run.path / "report.html"
 
 

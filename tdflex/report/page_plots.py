@@ -9,7 +9,7 @@ import pandas as pd
 
 from flexcore.devices.kinds import KINDS
 from tdflex.federation.store.records import WindowRecord
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.report.page_history import FeederHistory
 from tdflex.report.page_timeline import Timeline
 from tdflex.report.verdict import FAULTS

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexcore.problems.uncertainty import LOAD_CLASSES
-from tdflex.agents.model.drivers import SUN
+from tdflex.agents.model.network_profiles import PV_COLUMN
 from tdflex.federation.scenario.inputs import Inputs
 from tdflex.feeders.series.description import describe
 from tdflex.report.verdict import FAULTS, power_text
@@ -27,10 +27,10 @@ def describe_inputs(inputs: Inputs) -> dict[str, Any]:
             "devices": dict(Counter(device.kind for device in model.devices)),
             "p_max_kw": dict(totals),
             "storage_kwh": sum(getattr(device, "energy_kwh", 0.0) for device in model.devices),
-            "pv_mean_pu": float(model.drivers.forecast[: time.steps, SUN].real.mean()),
+            "pv_mean_pu": float(model.network_profiles.forecast[: time.steps, PV_COLUMN].real.mean()),
             "outdoor_mean_c": float(model.profiles.outdoor_c[: time.steps].mean()),
             "controls": [control.name for control in model.grid.bank.controls],
-            "error_axes": list(model.errors.axes),
+            "error_axes": list(model.uncertainty.axes),
             "series": dict(model.profiles.descriptions),
         }
     return {

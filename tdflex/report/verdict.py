@@ -9,7 +9,7 @@ import numpy as np
 from tdflex.federation.scenario.keys import Feeder
 from tdflex.federation.scenario.names import slug
 from tdflex.federation.store.run_folder import RunFolder
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.series.keys import ProfileKeys
 from tdflex.results import Run
 

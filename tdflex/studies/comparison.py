@@ -14,13 +14,13 @@ from flexcore.solvers.diagnosis import conflict
 from flexcore.solvers.schedules import true_outline
 from flexcore.solvers.solve import Solver
 from tdflex.agents.aggregator.window import Window
-from tdflex.agents.model.errors import ErrorModel
+from tdflex.agents.model.uncertainty import UncertaintyModel
 from tdflex.federation.processes.whole_run import Progress
 from tdflex.federation.scenario.feeder_inputs import read_feeder
 from tdflex.federation.scenario.inputs import feeder_keys
 from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
+from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.federation.store.run_folder import RunFolder
-from tdflex.federation.store.whole_writes import write_whole
 from tdflex.report.paper_figures import draw_projections, draw_volumes
 from tdflex.studies.simulation import label
 
@@ -42,7 +42,10 @@ def run_comparison(
 
     def problem_at(delta: float) -> Problem:
         window = Window.of(
-            replace(model, errors=ErrorModel(model.drivers, delta)), 0, model.initial_states, scenario.time.horizon
+            replace(model, uncertainty=UncertaintyModel(model.network_profiles, delta)),
+            0,
+            model.initial_states,
+            scenario.time.horizon,
         )
         return window.problem().with_tolerance(keys.tolerance_mw)
 
@@ -80,7 +83,7 @@ def run_comparison(
         points, columns=["first_period", "second_period", "region", "first_mw", "second_mw"]
     )
     for name, table in tables.items():
-        write_whole(folder / f"{name}.csv", table.to_csv(index=False, lineterminator="\n"))
+        write_atomically(folder / f"{name}.csv", table.to_csv(index=False, lineterminator="\n"))
     if outlines:
         draw_projections(outlines, folder / "figure1")
     draw_volumes(tables["table2"], certain.T, folder / "table2")

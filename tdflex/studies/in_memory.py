@@ -14,7 +14,7 @@ import pandas as pd
 from flexcore.errors import InputError
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
-from tdflex.federation.store.whole_writes import write_whole
+from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.feeders.series.keys import ProfileKeys
 
 FOLDER = "inputs"
@@ -69,7 +69,7 @@ class Copies:
         stem, digest = re.sub(r"[^\w.]", "_", key)[:80], hashlib.sha256(content.encode()).hexdigest()[:12]
         path = self._home().absolute() / FOLDER / f"{stem}-{digest}{suffix}"
         self._made += [each for each in (*reversed(path.parents), path) if not each.exists()]
-        write_whole(path, content)
+        write_atomically(path, content)
         return str(path)
 
 

@@ -11,7 +11,7 @@ from flexcore.matfiles import read_problem, write_problem
 from flexcore.offers.offer import Offer
 from flexcore.solvers.diagnosis import explain
 from flexcore.solvers.solve import Solver
-from tdflex.agents.aggregator.loss_correction import Proposal
+from tdflex.agents.aggregator.loss_correction import FeederOffer
 from tdflex.agents.aggregator.offer_steps import Offering
 from tdflex.agents.feeder.outcomes import stream
 from tdflex.agents.trials import validation
@@ -26,7 +26,7 @@ from tdflex.studies.simulation import warn_of
 
 def offer(
     scenario: Source, *, overrides: Overrides = (), feeder: str | None = None, anticipative: bool = False
-) -> Proposal:
+) -> FeederOffer:
     """The offer of `feeder`, by default the first, for the first window of T periods.
 
     `anticipative` lets set-points use later load errors, as the paper does. In the result, `region` is in MW into the
@@ -57,7 +57,7 @@ def validate(
 
 def first_offer(
     scenario: Scenario, feeder: str | None, anticipative: bool, problem_path: Path | None = None
-) -> Proposal:
+) -> FeederOffer:
     """`problem_path` gets the problem that the offer solves or, if there is no offer, the one that has none."""
     keys = feeder_keys(scenario, feeder)
     model, prices = read_feeder(scenario, keys).model, None
@@ -65,7 +65,7 @@ def first_offer(
     offering = Offering(model, offer_rules(scenario, causal=not anticipative))
     with threadpool_limits(1):
         if scenario.offer.shape == "hull":
-            prices = make_operator(scenario, read_system(scenario)).outlooks(0)[keys.name]
+            prices = make_operator(scenario, read_system(scenario)).price_forecasts(0)[keys.name]
         try:
             proposal = offering.propose(0, model.initial_states, prices)
         except EmptyRegionError as error:

@@ -104,7 +104,7 @@ def test_errors_that_no_learned_set_can_cover_do_not_blow_it_up(study, tmp_path)
     def snowed_under(table):
         table.loc[table.index.day % 2 == 0, "sun"] = 0.0
 
-    load = learning_feeder(study, tmp_path, snowed_under).model.errors.learned["load"]
+    load = learning_feeder(study, tmp_path, snowed_under).model.uncertainty.learned["load"]
     assert load[1, -24:].mean() == pytest.approx(0.02 * np.sqrt(2 / 0.1), rel=0.1)  # Chebyshev's radius
 
 

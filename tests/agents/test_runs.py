@@ -102,7 +102,7 @@ def test_the_feeder_saturates_devices_and_reports_what_it_finds(study):
     for step in (1, 2):
         report = feeder.apply(SetPoints(step=step, p_mw=np.tile([0, 0, -0.6, 0, 0], (10, 1)), dispatch_mw=0))
     assert report.states[2] == pytest.approx(2.4) and report.p_mw[2] > -0.1
-    feeder.model.drivers.forecast[3, :3] = 2.5
+    feeder.model.network_profiles.forecast[3, :3] = 2.5
     assert feeder.apply(SetPoints(step=3, p_mw=np.zeros((10, 5)), dispatch_mw=0)).tally.voltage_violations == 10
 
 
@@ -110,7 +110,7 @@ def test_the_feeder_saturates_devices_and_reports_what_it_finds(study):
 def test_in_one_window_the_hull_costs_between_central_control_and_its_ellipsoid(study, delta, hour):
     keys = [f"uncertainty.delta={delta}", f"time.start=2026-07-15 {hour}:00", "offer.ac_correction=false"]
     feeder, aggregator, operator = agents_of(study, *keys, "offer.shape=hull")
-    hull = aggregator.offer(feeder.states(0), 1, prices := operator.outlooks(0)["west"])[0]
+    hull = aggregator.offer(feeder.states(0), 1, prices := operator.price_forecasts(0)["west"])[0]
     ellipsoid = tdflex.offer(study, overrides=keys).region
     assert np.array_equal(hull.E, ellipsoid.E)
     offered, rules = operator.priced(hull), offer_rules(load_scenario(study, keys))

@@ -7,7 +7,7 @@ from benchmarks.agreement import outside_verdict
 from benchmarks.synthetic import arrays_of
 from flexcore.errors import InputError
 from flexcore.matfiles import read_problem, write_offer, write_problem
-from flexcore.offers.policies import CornerPolicy
+from flexcore.offers.corner_policy import CornerPolicy
 from flexcore.offers.quadratic_policy import QuadraticPolicy
 from flexcore.solvers.solve import Solver
 from tests.flexcore.references import small_problem

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.files.sheets import Sheet, parse_sheet
 from tdflex.feeders.files.text import read_bytes
 from tdflex.feeders.series.layouts import epw, nsrdb, numbered, portals, pvgis, stamped, tmy3

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import quoted
+from tdflex.feeders.files.error_text import quoted
 from tdflex.feeders.files.number_columns import holds_numbers, read_numbers
 from tdflex.feeders.files.sheets import Sheet
 from tdflex.feeders.series.times import Times

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.feeders.files.complaints import quoted
+from tdflex.feeders.files.error_text import quoted
 from tdflex.feeders.files.sheets import Sheet
 from tdflex.feeders.files.tables import trim
 from tdflex.feeders.series.layouts.base import Layout, Stamps

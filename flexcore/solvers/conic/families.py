@@ -7,10 +7,12 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
-from flexcore.offers.policies import CornerPolicy, Policy, corners, products, subsets
+from flexcore.offers.box import Box
+from flexcore.offers.corner_policy import CornerPolicy, corners, products, subsets
+from flexcore.offers.policies import Policy
 from flexcore.offers.quadratic_policy import QuadraticPolicy, ball_of
-from flexcore.offers.regions import Box, Region
-from flexcore.solvers.scaling import Rows, Scaled
+from flexcore.offers.regions import Region
+from flexcore.solvers.scaling import Constraints, Scaled
 
 
 class AffineFamily:
@@ -34,7 +36,7 @@ class AffineFamily:
         """Which coefficients may differ from zero."""
         return self.used & (self.scaled.period[:, None] >= self.error_period * self.scaled.causal)
 
-    def offsets(self, rows: Rows) -> np.ndarray:
+    def offsets(self, rows: Constraints) -> np.ndarray:
         """What the rows' coefficients are when X is zero."""
         offsets = np.zeros((len(rows), len(self.used)))
         offsets[:, self.T : self.constant], offsets[:, self.constant] = rows.theta.toarray(), rows.offset
@@ -46,7 +48,7 @@ class AffineFamily:
         scatter = sp.eye_array(self.allowed.size, format="csc")[:, where]
         return cp.reshape(scatter @ cp.Variable(len(where)), self.allowed.shape, order="F")
 
-    def limits(self, X: Any, rows: Rows, slack: Any) -> list[Any]:
+    def limits(self, X: Any, rows: Constraints, slack: Any) -> list[Any]:
         """Each row stays `slack` inside its limits, whatever xi and zeta."""
         K, offsets, swing = self.scaled.problem.K, self.offsets(rows), cp.Constant(np.zeros(len(rows)))
         if self.axes.any():
@@ -81,7 +83,7 @@ class CornerFamily(AffineFamily):
         self._dispatches = cp.Variable((len(self.scaled.free), len(z)))
         return self._dispatches @ (terms / len(z))  # over the corners, the terms are orthogonal
 
-    def limits(self, X: Any, rows: Rows, slack: Any) -> list[Any]:
+    def limits(self, X: Any, rows: Constraints, slack: Any) -> list[Any]:
         values = rows.A @ self._dispatches + np.tile(rows.offset[:, None], 2**self.T)
         return [sign * values[side] <= 1 - slack for sign, side in _sides(rows)]
 
@@ -105,11 +107,11 @@ class QuadraticFamily(AffineFamily):
         scatter = sp.eye_array(allowed.size, format="csc")[:, np.flatnonzero(allowed)]
         return cp.reshape(scatter @ mixing @ cp.Variable(allowed.sum()), allowed.shape, order="C")
 
-    def limits(self, X: Any, rows: Rows, slack: Any) -> list[Any]:
+    def limits(self, X: Any, rows: Constraints, slack: Any) -> list[Any]:
         # A causal row involves no error after its own period, so its matrix is smaller.
         problem, constraints = self.scaled.problem, []
         by_period = self.scaled.causal and not problem.certain
-        last = problem.row_period[rows.index] if by_period else np.full(len(rows), self.T)
+        last = problem.constraint_period[rows.index] if by_period else np.full(len(rows), self.T)
         for period in np.unique(last):
             entries = np.flatnonzero(self.used[: len(self.ball)] & (self.ball <= period))
             to_form, to_diagonal = self._maps(entries)
@@ -146,7 +148,7 @@ class QuadraticFamily(AffineFamily):
         return np.hstack([super().rotate(X, rotation)[:, : self.constant + 1], higher])
 
 
-def _sides(rows: Rows) -> list[tuple[int, np.ndarray]]:
+def _sides(rows: Constraints) -> list[tuple[int, np.ndarray]]:
     return [(sign, np.flatnonzero(side)) for sign, side in zip((-1, 1), rows.sides.T, strict=True) if side.any()]
 
 

@@ -18,10 +18,11 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from flexcore.errors import EmptyRegionError, InputError, SolverError
+from flexcore.offers.box import Box
 from flexcore.offers.offer import Offer
-from flexcore.offers.regions import Box, Region
+from flexcore.offers.regions import Region
 from flexcore.solvers.conic.families import FAMILIES, AffineFamily
-from flexcore.solvers.scaling import Rows, Scaled, meet_equalities, symmetric_rotation
+from flexcore.solvers.scaling import Constraints, Scaled, meet_equalities, symmetric_rotation
 
 log = logging.getLogger("tdflex")
 
@@ -114,7 +115,7 @@ class Conic:
             family = self.kind(self.scaled, self.shape, self.no_axes)
         Y, offer = rows.A @ X + family.offsets(rows), self._offer(family, X)
         centre = Y[:, family.constant]
-        down, up = offer.policy.swings(Y, offer.problem, offer.region, (1 + centre, 1 - centre))
+        down, up = offer.policy.half_ranges(Y, offer.problem, offer.region, (1 + centre, 1 - centre))
         return 1 - np.where(rows.sides, np.column_stack([down - centre, up + centre]), -np.inf).max(axis=1)
 
     def _pin(self, inside: np.ndarray) -> None:
@@ -184,7 +185,7 @@ class Conic:
 
     def _enforce(self, index: np.ndarray) -> bool:
         if len(index):
-            rows: Rows = self.scaled.ask(index)
+            rows: Constraints = self.scaled.ask(index)
             self.rows += rows[np.flatnonzero(rows.radius > 0)]
             self.pinned += rows[np.flatnonzero(rows.radius == 0)]
         return len(index) > 0

@@ -7,8 +7,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from flexcore.errors import EmptyRegionError, SolverError
+from flexcore.offers.box import Box
 from flexcore.offers.offer import Offer
-from flexcore.offers.regions import Box, Region
+from flexcore.offers.regions import Region
 from flexcore.solvers.scaling import Scaled, meet_equalities, symmetric_rotation
 from flexcore.solvers.splitting.anderson import Anderson
 from flexcore.solvers.splitting.iteration import Iteration

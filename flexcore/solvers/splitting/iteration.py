@@ -7,7 +7,7 @@ squares, with the balance D L = -B and the log det term taken exactly.
 
 import numpy as np
 
-from flexcore.solvers.scaling import Rows, Scaled
+from flexcore.solvers.scaling import Constraints, Scaled
 from flexcore.solvers.splitting.layout import Factors, Layout
 
 RELAXATION = 1.7
@@ -37,7 +37,7 @@ class Iteration:
         self.margin = 0.0
         self.couple(scaled.asked, 1.0)
 
-    def couple(self, rows: Rows, weight: float | np.ndarray) -> None:
+    def couple(self, rows: Constraints, weight: float | np.ndarray) -> None:
         """Enforce more rows. `refactor` must follow."""
         layout, scaled = self.layout, self.scaled
         layout.couple(rows)
@@ -49,7 +49,7 @@ class Iteration:
         self.moved_by = self.offsets[self.moved].astype(self.dtype)
         self.coupling_offsets = self.offsets[layout.own_rows :].astype(self.dtype)
         self.radius = layout.by_slot(every.radius, 1).astype(self.dtype)
-        last = np.append(scaled.period, scaled.problem.row_period[every.index[len(scaled.period) :]])
+        last = np.append(scaled.period, scaled.problem.constraint_period[every.index[len(scaled.period) :]])
         self.known = (self.group_period[:, None] <= layout.by_slot(last, 0)).astype(self.dtype)
         self.V = np.vstack([self.V, np.zeros((len(rows), self.V.shape[1]), dtype=self.dtype)])
         self.weight = np.append(self.weight, np.broadcast_to(weight, len(rows)))

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from flexcore.errors import SolverError
-from flexcore.solvers.scaling import Rows, Scaled
+from flexcore.solvers.scaling import Constraints, Scaled
 
 MAX_PADDED = 5e7
 DENSE_SHARE = 0.1  # of its entries, from which a matrix is multiplied faster as a dense one
@@ -75,7 +75,7 @@ class Layout:
             self.stacks.append(blocks)
             self.controls, self.own_rows = self.controls + count * n, self.own_rows + count * (n + m)
         self.row_slot = np.concatenate([bound_slot, local_slot])
-        self.rows: Rows = scaled.bounds + local
+        self.rows: Constraints = scaled.bounds + local
         self.D = self._in_slots(scaled.D[np.flatnonzero(periods)])
         self.coupling = sp.csr_array((0, self.controls))
 
@@ -83,7 +83,7 @@ class Layout:
     def size(self) -> int:
         return self.own_rows + int(self.coupling.shape[0])
 
-    def couple(self, rows: Rows) -> None:
+    def couple(self, rows: Constraints) -> None:
         self.row_slot = np.append(self.row_slot, self.size + np.arange(len(rows)))
         self.rows += rows
         self.coupling = sp.vstack([self.coupling, self._in_slots(rows.A)], format="csr")

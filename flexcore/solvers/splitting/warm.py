@@ -34,7 +34,9 @@ class WarmStart:
         values, duals = np.zeros((2, len(slots), state.columns[-1] + 1), dtype=np.float32)
         values[:, state.columns], duals[:, state.columns] = (part[slots] for part in state.split())
         size = np.array([problem.T, problem.K])
-        return cls(size, problem.limit[index], problem.row_period[index], price[slots], boost[slots], values, duals)
+        return cls(
+            size, problem.limit[index], problem.constraint_period[index], price[slots], boost[slots], values, duals
+        )
 
     def shifted(self, periods: int) -> "WarmStart":
         """For a window that starts so many later. Its new periods keep what the old last ones had."""
@@ -57,7 +59,7 @@ class WarmStart:
             return np.full(len(index), -1)
         table = np.full((max(self.limit.max(), problem.limit.max()) + 1, problem.T + 1), -1)
         table[self.limit, self.period] = np.arange(len(self.limit))
-        return table[problem.limit[index], problem.row_period[index]]
+        return table[problem.limit[index], problem.constraint_period[index]]
 
     def rows_in(self, problem: Problem) -> np.ndarray:
         return np.flatnonzero(self._positions(problem, np.arange(len(problem.lower))) >= 0)

@@ -12,8 +12,8 @@ from flexcore.errors import InputError, TdflexError
 from tdflex.feeders.engines import network_files
 from tdflex.report.page import write_report
 from tdflex.results import Run
+from tdflex.studies.sweeps.bundles import CaseBundle, content_of, pack, run_parcel, unpack
 from tdflex.studies.sweeps.cases import Case
-from tdflex.studies.sweeps.parcels import Parcel, content_of, pack, run_parcel, unpack
 
 log = logging.getLogger("tdflex")
 
@@ -68,11 +68,11 @@ def _lost() -> TdflexError:
     )
 
 
-def tdflex_case(parcel: Parcel) -> tuple[str, bytes]:
+def tdflex_case(bundle: CaseBundle) -> tuple[str, bytes]:
     """Dask names the tasks after this, and clears a worker's own folder even if the worker is killed."""
     from distributed import get_worker
 
-    return run_parcel(parcel, get_worker().local_directory)
+    return run_parcel(bundle, get_worker().local_directory)
 
 
 def _bring_home(case: Case, error: str, results: bytes) -> None:

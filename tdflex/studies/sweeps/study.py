@@ -17,12 +17,12 @@ from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.inputs import fingerprints, read_inputs
 from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
 from tdflex.federation.scenario.names import slug
+from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.federation.store.first_release import as_started
 from tdflex.federation.store.records import as_csv
 from tdflex.federation.store.run_folder import RunFolder
-from tdflex.federation.store.whole_writes import write_whole
 from tdflex.feeders.engines import read_network
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.report.sweep_figure import draw_sweep
 from tdflex.results import Run
 from tdflex.studies.in_memory import Copies
@@ -169,7 +169,7 @@ def _write(table: pd.DataFrame, axes: Sequence[str], path: Path) -> None:
         return float(text) if re.fullmatch(r"-\d+\.?\d*([eE][-+]?\d+)?", text) else text
 
     cells = table.astype(object).apply(lambda column: column.map(number_if_negative) if column.name in axes else column)
-    write_whole(path, as_csv([table.columns, *cells.astype(object).to_numpy()]))
+    write_atomically(path, as_csv([table.columns, *cells.astype(object).to_numpy()]))
 
 
 def _typed(table: pd.DataFrame, axes: Sequence[str]) -> pd.DataFrame:

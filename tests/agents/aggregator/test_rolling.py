@@ -101,7 +101,7 @@ def test_a_window_without_an_offer_names_its_own_cause_and_hands_nothing_on(stud
     offering = offering_of(study, TIGHT)
     propose(offering, 0)
     assert offering.carryover is not None
-    offering.model.drivers.forecast[4, :3] *= 5  # in the next window's new period
+    offering.model.network_profiles.forecast[4, :3] *= 5  # in the next window's new period
     with pytest.raises(EmptyRegionError, match="period 4"):
         propose(offering, 1)
     assert offering.carryover is None
@@ -118,7 +118,9 @@ def test_an_aggregator_goes_on_from_its_memory(study, forgotten):
     )
     for step in (0, 1):
         unbroken.offer(feeder.states(step), 1)
-    resumed.recall({k: v for k, v in unbroken.memory().items() if not (forgotten and k.startswith("carryover."))})
+    resumed.load_state_dict(
+        {k: v for k, v in unbroken.state_dict().items() if not (forgotten and k.startswith("carryover."))}
+    )
     ours, theirs = (each.offer(feeder.states(2), 1)[0].region for each in (resumed, unbroken))
     assert np.array_equal(ours.E, theirs.E) != forgotten
     assert ours.log_det == pytest.approx(theirs.log_det, abs=4 * 0.02)
@@ -130,9 +132,9 @@ def test_a_windows_periods_in_batches_of_any_size_are_the_engines_flows(study, e
     model = offering.model
     low, high = model.control_range(2, 4)
     controls = rng.uniform(low[:, None], high[:, None], (4, 3, low.shape[1]))
-    zeta = rng.uniform(-0.5, 0.5, (4, 3, model.errors.K))
+    zeta = rng.uniform(-0.5, 0.5, (4, 3, model.uncertainty.K))
     with patch("tdflex.agents.aggregator.window.BATCH_ENTRIES", entries):
         found = offering.window(2, model.initial_states).p0_mw(controls, zeta)
     for t, k in np.ndindex(4, 3):
-        point = model.errors.scale(2 + t, zeta[t])[k], model.fleet.to_injections @ controls[t, k]
+        point = model.uncertainty.scale(2 + t, zeta[t])[k], model.fleet.to_injections @ controls[t, k]
         assert found[t, k] == pytest.approx(model.grid.engine_flow(*point).p0_mw[0], abs=1e-5)

@@ -8,7 +8,7 @@ import pytest
 
 from flexcore.devices.base import Clock
 from flexcore.devices.kinds import KINDS
-from tdflex.agents.feeder.plants import ROUNDING, Response, Surroundings, respond
+from tdflex.agents.feeder.plants import ROUNDING, RealizedConditions, Response, respond
 
 PUMP = {"kind": "heat_pump", "p_max_kw": 120, "loss_kw_per_c": 10, "capacity_kwh_per_c": 200, "cop": 3}
 PUMP |= {"temp_min_c": 5, "temp_initial_c": 21, "thermostat_c": 21}
@@ -22,7 +22,7 @@ def lived(keys, p_kw, hours=1.0, outdoor_c=-6.0, q_kvar=0.0):
     clock = Clock.of([datetime(2026, 1, 5, 22) + timedelta(hours=hours * t) for t in range(len(p_kw))], hours)
     state = np.full((1, 1), device.initial_state)
     for t, kw in enumerate(p_kw):
-        now = Surroundings(clock[t : t + 1], np.ones((1, 1)), np.full(1, outdoor_c), outdoor_c)
+        now = RealizedConditions(clock[t : t + 1], np.ones((1, 1)), np.full(1, outdoor_c), outdoor_c)
         done.append(respond([device], Response(np.full((1, 1), kw / 1e3), np.full((1, 1), q_kvar / 1e3), state), now))
         state = done[-1].state
     return done

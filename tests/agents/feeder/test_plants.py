@@ -6,12 +6,12 @@ from typing import ClassVar, Literal
 import numpy as np
 import pytest
 
-from flexcore.devices.base import Clock, Control, Device, Weather
+from flexcore.devices.base import Clock, Control, Device, Forecast
+from flexcore.devices.constraints import Band, DeviceConstraints
 from flexcore.devices.fleet import Fleet
-from flexcore.devices.fleet_rows import FleetRows
+from flexcore.devices.fleet_constraints import FleetConstraints
 from flexcore.devices.kinds import KINDS
-from flexcore.devices.rows import Band, DeviceRows
-from tdflex.agents.feeder.plants import PLANTS, Response, Surroundings, respond
+from tdflex.agents.feeder.plants import PLANTS, RealizedConditions, Response, respond
 from tdflex.report.verdict import faults
 from tests.studies import DEVICES
 
@@ -21,7 +21,7 @@ from tests.studies import DEVICES
 def test_a_schedule_keeps_the_rows_exactly_when_the_plant_follows_it(keys, hours):
     device, rng, T = KINDS[keys["kind"]].model_validate(keys), np.random.default_rng(0), int(6 / hours)
     weather, fleet = (
-        Weather(
+        Forecast(
             hours,
             rng.uniform(0.5, 1, T),
             rng.uniform(24, 36, T),
@@ -29,14 +29,14 @@ def test_a_schedule_keeps_the_rows_exactly_when_the_plant_follows_it(keys, hours
         ),
         Fleet([device]),
     )
-    rows, (low, high) = FleetRows.of([device], [device.initial_state], weather), fleet.control_range(weather)
+    rows, (low, high) = FleetConstraints.of([device], [device.initial_state], weather), fleet.control_range(weather)
     controls = low + (high - low) * (rng.uniform(-0.1, 1, (400, 1, 1)) + rng.uniform(0, 0.1, (400, T, 1)))
     values = rows.W @ controls.reshape(400, -1).T
     kept = ((rows.lower[:, None] <= values) & (values <= rows.upper[:, None])).all(axis=0)
     state, followed = np.full((400, 1), device.initial_state), np.ones(400, dtype=bool)
     for t in range(T):
         now, p_mw = (
-            Surroundings(
+            RealizedConditions(
                 weather.clock[t : t + 1], weather.pv_pu[t : t + 1, None], weather.outdoor_c[t], weather.outdoor_c[t]
             ),
             fleet.p_mw(controls[:, t]),
@@ -66,7 +66,7 @@ class Chiller(Device):
         (low, high), T = self.control_range(weather), len(weather.pv_pu)
         used = {1: weather.hours * np.tril(np.ones((T, T)))}
         quota = Band("quota", used, np.full(T, -np.inf), np.full(T, self.quota_kwh / 1e3))
-        return DeviceRows((*(Band.bounds(f"machine {c}", c, low[c], high[c]) for c in (0, 1)), quota))
+        return DeviceConstraints((*(Band.bounds(f"machine {c}", c, low[c], high[c]) for c in (0, 1)), quota))
 
 
 def chiller_plant(chiller, order, now, weakness=1.0):

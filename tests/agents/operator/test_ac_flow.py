@@ -6,7 +6,7 @@ from pandapower.converter.pypower import from_ppc
 from flexcore.errors import InputError
 from tdflex.agents.operator.agent import fixed
 from tdflex.agents.operator.grid_operator import GridOperator
-from tdflex.agents.operator.voltage_outlook import voltage_outlook
+from tdflex.agents.operator.voltage_forecast import forecast_voltages
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.federation.scenario.system_inputs import expected_voltages, read_system
 from tdflex.feeders.matpower.case_file import parse_case
@@ -90,7 +90,9 @@ def test_a_matpower_case_flows_as_in_runpp(shared, name):
 def test_the_outlook_is_causal_and_near_each_steps_flow(shared):
     case = read_case(str(shared / "data" / "pglib" / "pglib_opf_case30_ieee.m"))
     levels, bus = np.random.default_rng(0).uniform(0.6, 0.95, 60), case.bus_index[30]
-    whole, part = (voltage_outlook(case, levels[:n], np.zeros((n, 0)), {bus: np.full(n, 2 + 1j)})[bus] for n in (60, 9))
+    whole, part = (
+        forecast_voltages(case, levels[:n], np.zeros((n, 0)), {bus: np.full(n, 2 + 1j)})[bus] for n in (60, 9)
+    )
     assert part == pytest.approx(whole[:9], abs=1e-8)
     operator = GridOperator(case, levels, {"f": 30}, 60, None)
     operator.commit(0, operator.clear(0, {"f": fixed(np.full(60, 2.0))}), 60)

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from flexcore import TdflexError
-from flexcore.offers.regions import Box, Hull, Region
+from flexcore.offers.box import Box
+from flexcore.offers.ellipsoid import Ellipsoid
+from flexcore.offers.hull import Hull
 from tdflex.agents.messages.schema import OfferMessage
 from tdflex.agents.operator.agent import fixed
 from tdflex.agents.operator.grid_operator import GridOperator
@@ -37,7 +39,7 @@ def test_the_hourly_cost_is_matpowers_and_prices_are_its_slopes(shared, run_here
 def test_congestion_by_hand(case):
     # 10 MW of load and 2 of the feeder: 9 come over the line, and 3 from the dear generator.
     operator = GridOperator(case, np.ones(1), {"west": 2}, 1, None)
-    dispatches, report = operator.dispatch(0, {"west": OfferMessage.of(0, Region(np.eye(1), np.array([3.0])))}, 1)
+    dispatches, report = operator.dispatch(0, {"west": OfferMessage.of(0, Ellipsoid(np.eye(1), np.array([3.0])))}, 1)
     assert dispatches["west"].p0_mw == pytest.approx([2])
     assert dispatches["west"].price_per_mwh == pytest.approx([40 + 2 * 2 * 3])
     assert report.periods[0].cost_per_hour == pytest.approx(81 + 90 + 18 + 120)
@@ -61,7 +63,7 @@ def test_piecewise_costs_by_hand(case):
     assert clearing.cost_per_hour == pytest.approx([40 + 6 * 40 + 5])
 
 
-@pytest.mark.parametrize("kind", [Region, Box, Hull])
+@pytest.mark.parametrize("kind", [Ellipsoid, Box, Hull])
 def test_each_shape_is_dispatched_as_cvxpy_would(case, kind):
     E, e, anchors = np.diag([2.0, 1, 1.5]), np.full(3, 1.0), np.array([[3.0, 0, -2], [-1, -1, 2]])
     region, levels = kind(E, e, anchors) if kind is Hull else kind(E, e), np.array([0.3, 0.7, 1.0])

@@ -173,7 +173,7 @@ def test_storage_gives_no_free_energy(net, soc_percent):
 def test_stored_energy_is_carried_through_steps_and_a_resume(net, hours, moved_mw):
     first, second = (with_storage(net, 0, [50, 140, 50, 50], 2, hours) for _ in range(2))
     cost = cost_of(first, [0])
-    second.recall(first.memory())
+    second.load_state_dict(first.state_dict())
     assert cost + cost_of(second, [1]) == pytest.approx(500 + 3000 - moved_mw * 40)
 
 

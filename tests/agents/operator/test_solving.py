@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from benchmarks.transmission import badly_scaled
 from flexcore import TdflexError
 from flexcore.offers.cones import ConicSet
-from flexcore.offers.regions import Region
+from flexcore.offers.ellipsoid import Ellipsoid
 from tdflex.agents.operator import solving
 from tdflex.agents.operator.agent import fixed
-from tdflex.agents.operator.foresight import foresee
 from tdflex.agents.operator.opf import Opf
+from tdflex.agents.operator.screening import screen_feasibility
 from tdflex.feeders.transmission.equipment import Store
 from tdflex.feeders.transmission.sources import read_case
 
@@ -48,7 +48,7 @@ def test_each_solver_takes_cones_and_a_sets_own_cost(case, solver, monkeypatch):
         *(rng.uniform(0, 0.05, (6, 2 * count)), np.ones(6), sp.block_diag([disc] * count), np.tile([1.0, 0, 0], count)),
         *(0, (3,) * count, rng.normal(0, 5, 2 * count)),
     )
-    feeders = [(1, discs), (1, Region(np.eye(6) + 0.1, np.ones(6)).conic())]
+    feeders = [(1, discs), (1, Ellipsoid(np.eye(6) + 0.1, np.ones(6)).conic())]
     wanted = Opf(case).clear(levels, feeders)
     monkeypatch.setattr(solving, "UNITS_MW", SOLVERS[solver])
     found, again = (Opf(case).clear(levels, feeders) for _ in range(2))
@@ -83,12 +83,12 @@ def test_the_cause_is_named_and_foreseen(case, message):
     case, levels = replace(case, **changes), np.array(levels, float)
     with pytest.raises(TdflexError, match=message):
         Opf(case, ramp).clear(levels, [])
-    [warning] = foresee(case, levels, np.zeros((len(levels), 0)), ramp, "period {}".format)
+    [warning] = screen_feasibility(case, levels, np.zeros((len(levels), 0)), ramp, "period {}".format)
     assert warning.startswith(f"at period {len(levels) - 1},")
 
 
 def test_nothing_is_foreseen_for_a_feasible_run(case):
-    assert foresee(case, np.array([0.2, 0.5, 0.8]), np.zeros((3, 0)), 0.05, str) == []
+    assert screen_feasibility(case, np.array([0.2, 0.5, 0.8]), np.zeros((3, 0)), 0.05, str) == []
 
 
 def test_causes_that_only_a_run_can_name(case):

@@ -27,7 +27,11 @@ def test_tightening_removes_the_violations_of_the_linear_model(study, shape):
 def test_an_offer_inflated_by_half_is_caught(study):
     proposal = replace(tdflex.offer(study), corrected=False)
     offer, states = proposal.offer, proposal.window.model.initial_states
-    inflated = replace(offer, region=offer.region.shrunk(1.5, 0), policy=replace(offer.policy, P=1.5 * offer.policy.P))
+    inflated = replace(
+        offer,
+        region=replace(offer.region, E=1.5 * offer.region.E),
+        policy=replace(offer.policy, P=1.5 * offer.policy.P),
+    )
     found = validate(replace(proposal, offer=inflated), states, 200, np.random.default_rng(1))
     assert found["device_violations"] > 50 and found["tracking_error_max_mw"] > 0.05
     assert not faults(validate(proposal, states, 200, np.random.default_rng(1)))

@@ -10,12 +10,12 @@ import pytest
 
 import tdflex
 from flexcore.errors import InputError
-from tdflex.agents.operator import settling
+from tdflex.agents.operator import boundary_iteration
 from tdflex.federation.processes.whole_run import RunOptions
 from tdflex.federation.scenario.feeder_inputs import read_feeder
 from tdflex.federation.scenario.inputs import read_inputs
 from tdflex.federation.scenario.loading import load_scenario
-from tdflex.federation.wire import legs
+from tdflex.federation.wire import segments
 from tdflex.federation.wire.topics import TURN_SECONDS, Topics, Turn
 from tdflex.report.verdict import verdict
 from tdflex.studies.simulation import execute
@@ -109,7 +109,7 @@ def test_it_agrees_with_one_network_that_holds_both_grids(two_feeders, run_here,
 
 
 def test_helics_and_a_resumed_run_give_the_same_tables(two_feeders, tmp_path, monkeypatch):
-    monkeypatch.setattr(legs, "MOST_MOMENTS", 320)  # so that the broker changes after two steps
+    monkeypatch.setattr(segments, "MOST_MOMENTS", 320)  # so that the broker changes after two steps
 
     class StopError(Exception):
         pass
@@ -148,7 +148,7 @@ def test_an_opendss_feeder_and_the_references_settle_where_a_hand_calculation_do
 
     scenario = load_scenario(weak_study[0], weak_study[1:])
     alone, together = read_feeder(scenario, scenario.feeders[0]).model, read_inputs(scenario).models["west"]
-    assert np.array_equal(alone.drivers.forecast, together.drivers.forecast)
+    assert np.array_equal(alone.network_profiles.forecast, together.network_profiles.forecast)
 
 
 @pytest.mark.parametrize("source_pu", [0, 1e-6])
@@ -159,7 +159,7 @@ def test_a_voltage_outside_the_set_is_told_and_the_run_goes_on(weak_study, run_h
 
 
 def test_a_step_that_does_not_settle_is_reported(weak_study, run_here, monkeypatch):
-    monkeypatch.setattr(settling, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(boundary_iteration, "MOST_ROUNDS", 1)
     run = run_here(*weak_study)
     assert run.summary["status"] == "complete" and run.summary["ac"]["unsettled_steps"] == 2
     assert not run.system["ac_settled"].any() and run.system["losses_mw"].isna().all()
@@ -192,4 +192,4 @@ def test_what_cannot_work_together_is_refused(study, overrides, message):
 def test_only_ac_adds_messages_and_they_fit_before_the_next_phase(study):
     plain, coupled = ({each.name for each in Topics(load_scenario(study, keys)).all} for keys in ((), AC))
     assert coupled - plain == {"trial_errors", "trial_setpoints", "demand", "voltages", "ac_flow"}
-    assert settling.MOST_ROUNDS * len(Turn) * TURN_SECONDS < 1
+    assert boundary_iteration.MOST_ROUNDS * len(Turn) * TURN_SECONDS < 1

@@ -12,7 +12,7 @@ import pytest
 import tdflex
 from tdflex.agents.messages import schema
 from tdflex.federation.wire.addresses import reserved
-from tdflex.federation.wire.post import LocalWire, Post
+from tdflex.federation.wire.message_bus import LocalWire, MessageBus
 from tdflex.federation.wire.topics import FeederTopics
 from tdflex.report.verdict import verdict
 from tests.studies import finish, sets, start, wait_until, write_study
@@ -84,11 +84,11 @@ def test_a_missing_publication_is_named(study, tmp_path):
 
 
 def test_a_log_that_is_sent_in_some_windows_is_not_taken_for_the_others():
-    post, topic = Post(None, LocalWire(), 60), FeederTopics("west").log
-    assert post.receive_if_sent(topic, 0) is None
-    post.send(topic, schema.OfferLog(step=1, fallback="last_plan"))
-    assert post.receive_if_sent(topic, 1).fallback == "last_plan"
-    assert post.receive_if_sent(topic, 2) is None
+    bus, topic = MessageBus(None, LocalWire(), 60), FeederTopics("west").log
+    assert bus.receive_if_sent(topic, 0) is None
+    bus.send(topic, schema.OfferLog(step=1, fallback="last_plan"))
+    assert bus.receive_if_sent(topic, 1).fallback == "last_plan"
+    assert bus.receive_if_sent(topic, 2) is None
 
 
 @pytest.mark.parametrize("above", [1, 5, 8])

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flexcore.devices.base import Weather
+from flexcore.devices.base import Forecast
 from flexcore.errors import InputError
 from tdflex.feeders.engines import read_network
 from tdflex.feeders.fleet.generated import generate_fleet
@@ -65,7 +65,7 @@ def test_a_feeder_without_load_is_refused():
 
 @given(st.lists(st.floats(-40, 55), min_size=1, max_size=8), st.sampled_from([1 / 60, 0.25, 1, 24]))
 def test_hvac_can_stay_in_its_band_from_anywhere_in_it(outdoor_c, hours):
-    weather = Weather(hours, np.zeros(len(outdoor_c)), np.array(outdoor_c))
+    weather = Forecast(hours, np.zeros(len(outdoor_c)), np.array(outdoor_c))
     for device in fleet({"hvac": 3}, outdoor_c=weather.outdoor_c):
         dynamics = device.dynamics(weather)
         for t in range(len(outdoor_c)):

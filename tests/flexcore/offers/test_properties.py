@@ -81,7 +81,7 @@ def test_the_certificate_bounds_every_sample_and_is_reached_at_the_worst(name):
     offer, rng = offer_of(name, 1), np.random.default_rng(0)
     problem, policy, (low, high) = offer.problem, offer.policy, offer.ranges
     rows = np.arange(len(low))
-    z, zeta = policy.worst(policy.coefficients(problem, rows), problem, offer.region)
+    z, zeta = policy.worst_case(policy.coefficients(problem, rows), problem, offer.region)
     z = np.vstack([z, offer.region.sample(rng, 500, boundary=True), offer.region.sample(rng, 500, boundary=False)])
     zeta = np.vstack([zeta, on_spheres(rng, 1000, problem.T, problem.K).reshape(1000, -1)])
     W, Theta = problem.take(rows)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from flexcore import EmptyRegionError, InputError, Solver
 from flexcore.offers.terms import passed_on
 from flexcore.problems.costs import Costs
-from flexcore.solvers.choices import Choices, price_level
+from flexcore.solvers.robust_schedule import RobustScheduleProblem, price_level
 from tests.flexcore.references import small_problem
 
 PRICES = st.lists(st.integers(-20, 90), min_size=3, max_size=3).filter(any).map(lambda each: np.array(each, float))
@@ -27,7 +27,7 @@ def test_central_control_costs_no_more_than_the_hull_and_that_no_more_than_its_e
     seed, expected, prices, reserve_price
 ):
     problem = small_problem(seed, classes=1 + seed % 2, first_hour=9 + 3 * seed, delta=0.1)
-    best = Choices(problem, Costs.none(problem.N, reserve_price), price_level(prices)).best(prices)
+    best = RobustScheduleProblem(problem, Costs.none(problem.N, reserve_price), price_level(prices)).best(prices)
     central = prices @ best.region.e + reserve_price * passed_on(problem, best.policy.L).sum()
     alone = Solver().solve(problem).region
     rounding = 1e-3 * np.abs(prices).max() * np.abs(alone.E).max()

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import linprog
 
 from benchmarks.synthetic import arrays_of
-from flexcore.devices.base import Weather
-from flexcore.devices.fleet_rows import FleetRows, NetworkPeriod
+from flexcore.devices.base import Forecast
+from flexcore.devices.fleet_constraints import FleetConstraints, NetworkPeriod
 from flexcore.devices.hvac import HVAC
 from flexcore.devices.pv import PV
 from flexcore.devices.storage import Storage
@@ -92,14 +92,16 @@ def test_least_harm_moves_devices_that_have_no_choice():
         HVAC(name="overheated", bus="1", p_max_kw=5),
         PV(name="dark", bus="1", p_max_kw=5),
     ]
-    fleet = FleetRows.of(devices, np.array([0.01, 40.0, 0.0]), Weather(1.0, np.zeros(2), np.full(2, 40.0)))
+    fleet = FleetConstraints.of(devices, np.array([0.01, 40.0, 0.0]), Forecast(1.0, np.zeros(2), np.full(2, 40.0)))
     network = NetworkPeriod(np.ones((1, 3)), np.zeros((1, 1)), -np.ones(1), np.ones(1), np.ones(3), np.zeros(1), 0.0)
     problem = fleet.problem([network, replace(network, b=1.0)], ["bus"])
     assert least_harm(problem, np.full(6, 0.001)) == pytest.approx([-0.01, -0.01, 0.005, 0.005, 0, 0])
 
 
 def test_least_harm_does_not_ease_one_row_at_the_cost_of_another():
-    fleet = FleetRows.of([PV(name="pv", bus="1", p_max_kw=1000)], np.zeros(1), Weather(1.0, np.ones(1), np.zeros(1)))
+    fleet = FleetConstraints.of(
+        [PV(name="pv", bus="1", p_max_kw=1000)], np.zeros(1), Forecast(1.0, np.ones(1), np.zeros(1))
+    )
     # Curtailing eases the first row a little, which is the worst, and breaks the second below 0.8 MW.
     W, upper, zero = np.array([[0.01], [-1.0]]), np.array([-1, -0.8]), np.zeros(1)
     network = NetworkPeriod(W, np.zeros((2, 1)), np.full(2, -np.inf), upper, -np.ones(1), zero, 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from flexcore.errors import EmptyRegionError
-from flexcore.offers.regions import Region
+from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.solvers.scaling import Scaled
 from flexcore.solvers.solve import Solver
 from flexcore.solvers.splitting.driver import Splitting
@@ -33,14 +33,14 @@ def test_the_projection_is_exact_from_any_guess(guess, dtype):
 
 def test_a_day_of_quarter_hours_converges():
     problem = small_problem(0, T=96, counts=(2, 3, 1), first_hour=0, step_hours=0.25, band_pu=0.05, delta=0.05)
-    offer = Splitting(Scaled(problem, True), Region, 0.005).solve(max_iterations=600)
+    offer = Splitting(Scaled(problem, True), Ellipsoid, 0.005).solve(max_iterations=600)
     offer.certify(causal=True)
     assert offer.region.rank == 96
 
 
 def test_a_clearly_empty_region_is_proven_without_the_conic_solver():
     with pytest.raises(EmptyRegionError):
-        Splitting(Scaled(window(20, delta=0.5, band_pu=0.1), True), Region, 0.005).solve(max_iterations=300)
+        Splitting(Scaled(window(20, delta=0.5, band_pu=0.1), True), Ellipsoid, 0.005).solve(max_iterations=300)
 
 
 def test_warm_windows_take_fewer_iterations_for_the_same_offers():

@@ -21,8 +21,8 @@ from tdflex.report.sweep_figure import draw_sweep
 from tdflex.studies.in_memory import Copies
 from tdflex.studies.sweeps import lines
 from tdflex.studies.sweeps.axes import read_axes, seed_axis
+from tdflex.studies.sweeps.bundles import content_of, pack, run_parcel
 from tdflex.studies.sweeps.measures import MEASURES, means, measures
-from tdflex.studies.sweeps.parcels import content_of, pack, run_parcel
 from tests.studies import FEEDER, finish, living, sets, start, tables, wait_until, write_study
 
 
@@ -106,9 +106,9 @@ def scattered_study(folder):
 
 def test_a_parcel_runs_where_none_of_its_files_are(tmp_path):
     (home := tmp_path / "home").mkdir()
-    parcel = pack(load_scenario(*scattered_study(home / "study")), network_files, content_of)
+    bundle = pack(load_scenario(*scattered_study(home / "study")), network_files, content_of)
     shutil.rmtree(home)
-    error, results = run_parcel(parcel)
+    error, results = run_parcel(bundle)
     assert error == "" and b"steps/000001.json" in results
 
 

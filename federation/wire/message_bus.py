@@ -35,7 +35,7 @@ class LocalWire(dict[str, str]):
         return self.get(topic.key)
 
 
-class Post:
+class MessageBus:
     def __init__(self, topics: Topics, wire: Wire, step_minutes: int) -> None:
         self.topics, self._wire, self._step_seconds = topics, wire, 60.0 * step_minutes
         self._read: dict[str, str | None] = {}

@@ -9,20 +9,20 @@ from flexcore.problems.uncertainty import classify
 from tdflex.feeders.grid.network import Network
 
 # The first columns of every table, which are also the roles of all its columns. Load classes are 0, 1 and 2.
-SUN, SOURCE, STEADY, IDLE = 3, 4, 5, 6
+PV_COLUMN, SOURCE, STEADY, IDLE = 3, 4, 5, 6
 
 
 @dataclass(frozen=True, eq=False)
-class Drivers:
+class NetworkProfiles:
     """Entry i of the network's scale is `forecast[step, column[i]]`. A column's `role` says what kind of error it has.
 
-    `device_sun` gives, for a device with a profile of its own, its column and the share of its rating for a 1 there.
+    `device_pv` gives, for a device with a profile of its own, its column and the share of its rating for a 1 there.
     """
 
     forecast: np.ndarray
     role: np.ndarray
     column: np.ndarray
-    device_sun: Mapping[str, tuple[int, float]] = field(default_factory=dict)
+    device_pv: Mapping[str, tuple[int, float]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -32,7 +32,7 @@ class Drivers:
         own_pv: str = "marked",
         taken: Collection[int] = (),
         shapes: tuple[np.ndarray, Mapping[int, int]] | None = None,
-    ) -> "Drivers":
+    ) -> "NetworkProfiles":
         """`series` (n, 5) has the load classes, the sun and the source. `taken` generators have become devices.
 
         `shapes` are the network's own profiles (n, m), and which of them each entry of its scale follows.
@@ -42,7 +42,7 @@ class Drivers:
             [*classify(network.load_mw), *(_role(each.kind, own_pv) for each in network.generators), SOURCE]
         )
         forecast, role = np.column_stack([series, np.ones(len(series)), np.zeros(len(series))]), list(range(IDLE + 1))
-        column, device_sun = roles.copy(), {}
+        column, device_pv = roles.copy(), {}
         if shapes:
             values, follows = shapes
             pairs = {entry: (shape, roles[entry]) for entry, shape in follows.items() if roles[entry] != IDLE}
@@ -53,12 +53,12 @@ class Drivers:
         for number in taken:
             generator, own = network.generators[number], column[loads + number]
             if own > IDLE and (keys := generator.device):
-                device_sun[str(keys["name"])] = int(own), 1e3 * generator.p_mw / float(str(keys["p_max_kw"]))
+                device_pv[str(keys["name"])] = int(own), 1e3 * generator.p_mw / float(str(keys["p_max_kw"]))
             column[loads + number] = IDLE
-        return cls(forecast, np.array(role), column, device_sun)
+        return cls(forecast, np.array(role), column, device_pv)
 
 
 def _role(kind: str, own_pv: str) -> int:
     if own_pv == "stated":
         return STEADY
-    return IDLE if kind == "storage" else SUN if kind == "pv" or own_pv == "all" else STEADY
+    return IDLE if kind == "storage" else PV_COLUMN if kind == "pv" or own_pv == "all" else STEADY

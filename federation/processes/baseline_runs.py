@@ -15,11 +15,11 @@ from tdflex.federation.store.run_folder import RunFolder
 log = logging.getLogger("tdflex")
 
 
-def wanted_references(scenario: Scenario) -> list[str]:
+def wanted_baselines(scenario: Scenario) -> list[str]:
     return list(CONTROLS) if scenario.baselines else []
 
 
-def run_reference(name: str, inputs: Inputs, run: RunFolder, progress: Callable[[int], None]) -> Ledger | str:
+def run_baseline(name: str, inputs: Inputs, run: RunFolder, progress: Callable[[int], None]) -> Ledger | str:
     """Its ledger, or why it cannot be run: without coordination the system may have no feasible dispatch at all."""
     scenario, folder = inputs.scenario, run.path / "references" / name
     feeders = {key: make_feeder(scenario, read) for key, read in inputs.feeders.items()}

@@ -16,7 +16,7 @@ NEAR_SHARE = 0.002
 BATCH_VALUES = 200_000  # buses times periods in one solve, which keeps its arrays within the processor's cache
 
 
-def voltage_outlook(
+def forecast_voltages(
     case: Case, levels: np.ndarray, available_mw: np.ndarray, drawn_mva: Mapping[int, np.ndarray]
 ) -> dict[int, np.ndarray]:
     """The p.u. in each period, or NaN, at each bus position that has a draw (periods,). No later period has a say."""

@@ -7,7 +7,7 @@ from pathlib import Path
 from flexcore.errors import TdflexError
 
 
-def write_whole(path: Path, content: str | bytes, private: bool = False) -> None:
+def write_atomically(path: Path, content: str | bytes, private: bool = False) -> None:
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -23,7 +23,7 @@ def write_whole(path: Path, content: str | bytes, private: bool = False) -> None
         raise _cannot_write(path, error) from None
 
 
-def append_whole(path: Path, text: str) -> None:
+def append_atomically(path: Path, text: str) -> None:
     size = None
     try:
         size = path.stat().st_size

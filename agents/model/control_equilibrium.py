@@ -20,7 +20,7 @@ STEP_PU = 0.02  # a capacitor's own step, in the units of its sensors' rows: abo
 
 
 @dataclass(frozen=True, eq=False)
-class Resting:
+class ControlEquilibrium:
     """`positions` are the ideal taps and the capacitors' states at the forecast, and `settled` the real ones.
 
     `tried` are flows for errors all round the set, the forecast's first. `allowance` (2, outputs) is how far below and
@@ -61,7 +61,9 @@ def errors_to_try(linear: Linear) -> np.ndarray:
     return np.vstack([np.zeros(K), ways, -np.array(ways)]) if sizes.any() else np.zeros((1, K))
 
 
-def find_resting(grid: Grid, scale: np.ndarray, directions: np.ndarray, injections: int, currents: bool) -> Resting:
+def find_control_equilibrium(
+    grid: Grid, scale: np.ndarray, directions: np.ndarray, injections: int, currents: bool
+) -> ControlEquilibrium:
     """For the network's `scale` at the forecast, and how errors change it. `currents` says whether loading counts."""
     bank, off, nodes, R = grid.bank, np.zeros(injections), len(grid.nodes), len(grid.bank.regulators)
     settled = grid.flows(scale[None], off[None], mode="acting").positions[0]
@@ -108,7 +110,7 @@ def find_resting(grid: Grid, scale: np.ndarray, directions: np.ndarray, injectio
     units[R:] = STEP_PU / np.maximum(
         np.abs(shifts[:, own][:, R:]).max(axis=0, initial=0), 1e-3 * np.abs(rows[0, R:]) + 1e-9
     )
-    return Resting(positions, settled, tried, allowance, SAFETY * switching, units, limits)
+    return ControlEquilibrium(positions, settled, tried, allowance, SAFETY * switching, units, limits)
 
 
 def _hold(

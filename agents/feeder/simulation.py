@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tdflex.agents.feeder.outcomes import Conditions
-from tdflex.agents.feeder.plants import Response, Surroundings, respond
+from tdflex.agents.feeder.plants import RealizedConditions, Response, respond
 from tdflex.agents.messages.schema import Tally
 from tdflex.agents.model.feeder_model import FeederModel
 from tdflex.agents.model.limits import Limits
@@ -90,7 +90,7 @@ class Outcome:
         return [f"{text} ({self.faults[kind].sum()} of {len(self.done.p_mw)} samples)" for kind, text in found.items()]
 
 
-def judge(
+def simulate_period(
     model: FeederModel,
     step: int,
     states: np.ndarray,
@@ -105,7 +105,7 @@ def judge(
     and its result stands.
     """
     wanted_mw, wanted_mvar = orders[0], np.zeros_like(orders[0]) if orders[1] is None else orders[1]
-    now = Surroundings(
+    now = RealizedConditions(
         model.clock[step : step + 1], conditions.pv_pu, conditions.outdoor_c, model.profiles.outdoor_c[step]
     )
     done = respond(model.devices, Response(wanted_mw, wanted_mvar, np.broadcast_to(states, wanted_mw.shape)), now)

@@ -46,7 +46,7 @@ class _Paths:
         )
 
 
-class Tangents:
+class Jacobian:
     """The matrices' patterns are worked out once, since a small feeder's time would all go to sparse algebra."""
 
     def __init__(self, circuit: Circuit, ports: Ports, bank: ControlBank) -> None:

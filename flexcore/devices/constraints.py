@@ -15,7 +15,7 @@ Limit = Literal["low", "high", "end_low"]  # of a device's Dynamics
 class Band:
     """A row for each of T periods: lower <= the sum of weights[c] @ (control c in each period) <= upper.
 
-    Each weight is (T, T). `name` completes "the device's ...". `per_sun` (T,) multiplies the sun's error in the
+    Each weight is (T, T). `name` completes "the device's ...". `per_pv_error` (T,) multiplies the sun's error in the
     row's own period, and adds to the sum.
     """
 
@@ -23,7 +23,7 @@ class Band:
     weights: Mapping[int, np.ndarray]
     lower: np.ndarray
     upper: np.ndarray
-    per_sun: np.ndarray | None = None
+    per_pv_error: np.ndarray | None = None
 
     @classmethod
     def bounds(cls, name: str, control: int, lower: np.ndarray, upper: np.ndarray) -> "Band":
@@ -32,14 +32,14 @@ class Band:
 
 
 @dataclass(frozen=True, eq=False)
-class DeviceRows:
-    """`stranded` says, after the device's name, which of its limits is out of its reach.
+class DeviceConstraints:
+    """`unreachable` says, after the device's name, which of its limits is out of its reach.
 
     The device costs the sum of its `charges`. `stored_mwh` (T,), by control, is the energy that it gains by the end.
     """
 
     bands: tuple[Band, ...]
-    stranded: str = ""
+    unreachable: str = ""
     charges: tuple["Charge", ...] = ()
     stored_mwh: Mapping[int, np.ndarray] = field(default_factory=dict)
 

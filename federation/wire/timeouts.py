@@ -6,12 +6,12 @@ SILENCE_SECONDS = 4.0  # many round trips on any network, and still a prompt end
 
 
 @dataclass(frozen=True)
-class Patience:
+class Timeouts:
     join_seconds: float
     silence_seconds: float
 
     @classmethod
-    def of(cls, feeders: int, join_seconds: float | None, silence_seconds: float | None) -> "Patience":
+    def of(cls, feeders: int, join_seconds: float | None, silence_seconds: float | None) -> "Timeouts":
         """What is not given has its default. Each feeder's files take a while to read."""
         return cls(join_seconds or 60.0 + 4 * feeders, silence_seconds or SILENCE_SECONDS)
 

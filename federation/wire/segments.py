@@ -7,7 +7,7 @@ end, but waiting federates trade time requests without pause, and starve the one
 
 from dataclasses import dataclass
 
-from tdflex.agents.operator.settling import MOST_ROUNDS
+from tdflex.agents.operator.boundary_iteration import MOST_ROUNDS
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.wire.addresses import Address
 from tdflex.federation.wire.topics import Phase, Turn
@@ -17,7 +17,7 @@ MOST_MOMENTS = 8_000  # for one broker, which leaves room for eight rounds each
 
 
 @dataclass(frozen=True)
-class Leg:
+class Segment:
     """Whole windows that one federation plays. If it is `central`, its broker coordinates time."""
 
     steps: range

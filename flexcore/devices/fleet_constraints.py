@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from flexcore.devices.base import Device, Weather
-from flexcore.devices.rows import Band, DeviceRows
+from flexcore.devices.base import Device, Forecast
+from flexcore.devices.constraints import Band, DeviceConstraints
 from flexcore.problems.costs import Costs
 from flexcore.problems.matrices import tidy
-from flexcore.problems.problem import Problem, RowBlock
+from flexcore.problems.problem import ConstraintBlock, Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +31,10 @@ class NetworkPeriod:
 
 
 @dataclass(frozen=True, eq=False)
-class FleetRows:
-    """lower <= W p <= upper; `limit` indexes `names`. `stranded` says which limits are out of a device's reach.
+class FleetConstraints:
+    """lower <= W p <= upper; `limit` indexes `names`. `unreachable` says which limits are out of a device's reach.
 
-    `owner` is the device of each of a period's controls, and `per_sun` what the sun's error adds to each row.
+    `owner` is the device of each of a period's controls, and `per_pv_error` what the sun's error adds to each row.
     """
 
     W: sp.csr_array
@@ -42,25 +42,30 @@ class FleetRows:
     upper: np.ndarray
     limit: np.ndarray
     names: tuple[str, ...]
-    stranded: tuple[str, ...]
+    unreachable: tuple[str, ...]
     owner: np.ndarray
-    per_sun: np.ndarray
-    own: tuple[DeviceRows, ...]
+    per_pv_error: np.ndarray
+    own: tuple[DeviceConstraints, ...]
 
     @classmethod
-    def of(cls, devices: Sequence[Device], states: np.ndarray, weather: Weather) -> "FleetRows":
-        T, bands, names, stranded, owner = len(weather.pv_pu), list[Band](), [], [], list[int]()
-        placed, rows = [], tuple(device.rows(state, weather) for device, state in zip(devices, states, strict=True))
-        for d, (device, own) in enumerate(zip(devices, rows, strict=True)):
+    def of(cls, devices: Sequence[Device], states: np.ndarray, forecast: Forecast) -> "FleetConstraints":
+        T, bands, names, unreachable, owner = len(forecast.pv_pu), list[Band](), [], [], list[int]()
+        placed, constraints = (
+            [],
+            tuple(device.constraints(state, forecast) for device, state in zip(devices, states, strict=True)),
+        )
+        for d, (device, own) in enumerate(zip(devices, constraints, strict=True)):
             bands += own.bands
             placed += [(len(owner), band.weights) for band in own.bands]
             names += [f"{device.name}'s {band.name}" for band in own.bands]
-            stranded += [f"{device.name} {own.stranded}"] if own.stranded else []
+            unreachable += [f"{device.name} {own.unreachable}"] if own.unreachable else []
             owner += [d] * len(device.controls)
         lower, upper = np.concatenate([band.lower for band in bands]), np.concatenate([band.upper for band in bands])
-        per_sun = np.concatenate([np.zeros(T) if band.per_sun is None else band.per_sun for band in bands])
+        per_pv_error = np.concatenate(
+            [np.zeros(T) if band.per_pv_error is None else band.per_pv_error for band in bands]
+        )
         limit, W = np.repeat(np.arange(len(bands)), T), _matrix(placed, T, len(owner))
-        return cls(W, lower, upper, limit, tuple(names), tuple(stranded), np.array(owner), per_sun, rows)
+        return cls(W, lower, upper, limit, tuple(names), tuple(unreachable), np.array(owner), per_pv_error, constraints)
 
     def costs(self, hours: float, stored_value: float, reserve_price: float | None) -> Costs:
         """For periods of `hours`, where energy that is stored at the end is worth `stored_value` a MWh."""
@@ -81,14 +86,16 @@ class FleetRows:
         return Costs(-stored_value / hours * stored_mwh.ravel(), M, offset, price / hours, reserve_price)
 
     def problem(
-        self, periods: Sequence[NetworkPeriod], network_names: Sequence[str], sun_axis: int | None = None
+        self, periods: Sequence[NetworkPeriod], network_names: Sequence[str], pv_axis: int | None = None
     ) -> Problem:
         T, K = len(periods), len(periods[0].B)
         count = self.W.shape[1] // T
         controls = [t + T * np.arange(count) for t in range(T)]
         where = np.repeat(np.arange(T), count), np.concatenate(controls)
-        rows = np.arange(len(self.per_sun))
-        Theta = sp.coo_array((self.per_sun, (rows, K * (rows % T) + (sun_axis or 0))), shape=(len(rows), K * T))
+        constraints = np.arange(len(self.per_pv_error))
+        Theta = sp.coo_array(
+            (self.per_pv_error, (constraints, K * (constraints % T) + (pv_axis or 0))), shape=(len(constraints), K * T)
+        )
         return Problem(
             W=self.W,
             Theta=tidy(Theta),
@@ -99,7 +106,9 @@ class FleetRows:
             b=np.array([period.b for period in periods]),
             period=np.tile(np.arange(1, T + 1), count),
             device=np.repeat(self.owner + 1, T),
-            blocks=tuple(RowBlock(t + 1, controls[t], period.W, period.Theta) for t, period in enumerate(periods)),
+            blocks=tuple(
+                ConstraintBlock(t + 1, controls[t], period.W, period.Theta) for t, period in enumerate(periods)
+            ),
             limit=np.concatenate([self.limit, np.tile(len(self.names) + np.arange(len(network_names)), T)]),
             limit_names=(*self.names, *network_names),
         )

@@ -7,21 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from flexcore.problems.uncertainty import LOAD_CLASSES
-from tdflex.agents.model.drivers import SOURCE, SUN, Drivers
+from tdflex.agents.model.network_profiles import PV_COLUMN, SOURCE, NetworkProfiles
 
 LOAD, PV, SOURCE_V = "load", "pv", "source_v"
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorModel:
-    """In each period |zeta| <= 1, and each series of `drivers` is its centre plus its width times its axis of zeta.
+class UncertaintyModel:
+    """In each period |zeta| <= 1. Each of the `network_profiles` is its centre plus its width times its axis of zeta.
 
     A load's width is `delta` of its forecast, the sun's is `pv_delta` of the rating, and the source's is `source`.
     `forecast_only` names the axes whose outcome is measured, not drawn. `learned` has, for some of them, the mean
     and the width (2, n) to use instead; NaN where too little is known yet.
     """
 
-    drivers: Drivers
+    network_profiles: NetworkProfiles
     delta: float
     pv_delta: float = 0.0
     source: float = 0.0
@@ -39,7 +39,7 @@ class ErrorModel:
         return len(self.axes)
 
     @property
-    def sun_axis(self) -> int | None:
+    def pv_axis(self) -> int | None:
         return self.axes.index(PV) if PV in self.axes else None
 
     @cached_property
@@ -50,12 +50,12 @@ class ErrorModel:
     @cached_property
     def member(self) -> np.ndarray:
         """(K, columns): 1 where a column is on an axis."""
-        names = np.array([*self.names, "", ""])[self.drivers.role]
+        names = np.array([*self.names, "", ""])[self.network_profiles.role]
         return (np.array(self.axes)[:, None] == names).astype(float)
 
     def spread(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Each column's centre and width."""
-        forecast, role = self.drivers.forecast[step], self.drivers.role
+        forecast, role = self.network_profiles.forecast[step], self.network_profiles.role
         mean, size = np.zeros(len(self.names) + 2), np.array([*[self.delta] * 3, self.pv_delta, self.source, 0, 0])
         for k, name in enumerate(self.names):
             if name in self.learned and np.isfinite(self.learned[name][1, step]):
@@ -65,11 +65,13 @@ class ErrorModel:
         both = 1 + 1j if np.iscomplexobj(forecast) else 1
         width[SOURCE] = self.source * both
         # The sun's error is a share of the rating, but cannot take away more than there is.
-        sunny = role == SUN
-        centre[sunny], width[sunny] = forecast[sunny], np.clip(forecast[sunny].real, 0, size[SUN]) * both
-        if PV in self.forecast_only and (forecast[SUN] or (PV in self.learned and size[SUN] != self.pv_delta)):
-            ends = np.clip(forecast[SUN].real + mean[SUN] + size[SUN] * np.array([-1, 1]), 0, 1)
-            centre[SUN], width[SUN] = ends.mean() * both, np.ptp(ends) / 2 * both
+        sunny = role == PV_COLUMN
+        centre[sunny], width[sunny] = forecast[sunny], np.clip(forecast[sunny].real, 0, size[PV_COLUMN]) * both
+        if PV in self.forecast_only and (
+            forecast[PV_COLUMN] or (PV in self.learned and size[PV_COLUMN] != self.pv_delta)
+        ):
+            ends = np.clip(forecast[PV_COLUMN].real + mean[PV_COLUMN] + size[PV_COLUMN] * np.array([-1, 1]), 0, 1)
+            centre[PV_COLUMN], width[PV_COLUMN] = ends.mean() * both, np.ptp(ends) / 2 * both
         return centre, width
 
     def levels(self, step: int, zeta: np.ndarray) -> np.ndarray:
@@ -79,17 +81,17 @@ class ErrorModel:
 
     def scale(self, step: int, zeta: np.ndarray) -> np.ndarray:
         """The network's scale (..., entries)."""
-        return self.levels(step, zeta)[..., self.drivers.column]
+        return self.levels(step, zeta)[..., self.network_profiles.column]
 
     def directions(self, step: int) -> np.ndarray:
         """How the scale changes with zeta (entries, K)."""
-        return (self.member * self.spread(step)[1]).T[self.drivers.column]
+        return (self.member * self.spread(step)[1]).T[self.network_profiles.column]
 
     def possible(self, step: int, zeta: np.ndarray) -> np.ndarray:
         """These errors, with the sun's held where it leaves the sun between none and the rating."""
-        centre, width = (part[SUN].real for part in self.spread(step))
-        if self.sun_axis is None or not width:
+        centre, width = (part[PV_COLUMN].real for part in self.spread(step))
+        if self.pv_axis is None or not width:
             return zeta
         zeta = zeta.copy()
-        zeta[..., self.sun_axis] = np.clip(zeta[..., self.sun_axis], -centre / width, (1 - centre) / width)
+        zeta[..., self.pv_axis] = np.clip(zeta[..., self.pv_axis], -centre / width, (1 - centre) / width)
         return zeta

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import tdflex
 from tdflex.federation.processes.whole_run import RunOptions
 from tdflex.federation.scenario.loading import load_scenario
-from tdflex.federation.wire import legs
+from tdflex.federation.wire import segments
 from tdflex.studies.simulation import execute
 from tests.studies import interrupt_at, sets, tables
 
@@ -18,9 +18,9 @@ from tests.studies import interrupt_at, sets, tables
 def test_legs_are_whole_windows_that_a_broker_can_count(steps, commit, flow, data):
     keys = {"time.steps": steps, "time.horizon": commit, "time.commit": commit, "transmission.power_flow": flow}
     scenario, first = load_scenario("quickstart", keys), commit * data.draw(st.integers(0, (steps - 1) // commit))
-    spans = legs.spans(scenario, first)
+    spans = segments.spans(scenario, first)
     assert [step for span in spans for step in span] == list(range(first, steps))
-    assert all(span.start % commit == 0 and legs.fits(scenario, len(span)) for span in spans)
+    assert all(span.start % commit == 0 and segments.fits(scenario, len(span)) for span in spans)
     assert 2 * max(map(len, spans)) * (7 if flow == "dc" else 7 + 30 * 5) < 2**16
 
 
@@ -28,8 +28,8 @@ def test_a_resumed_run_in_several_legs_gives_the_tables_of_one(study, run_here, 
     keys = "time.steps=9", "time.commit=2", "offer.shape=hull", "offer.anchors=2", "baselines=true"
     with pytest.raises(KeyboardInterrupt):
         execute(study, tmp_path, keys, RunOptions(in_process=True), interrupt_at(3))
-    monkeypatch.setattr(legs, "MOST_MOMENTS", 14)
-    assert len(legs.spans(load_scenario(study, keys), 2)) == 4
+    monkeypatch.setattr(segments, "MOST_MOMENTS", 14)
+    assert len(segments.spans(load_scenario(study, keys), 2)) == 4
     run, whole = tdflex.run(study, tmp_path, overrides=keys, resume=True), run_here(study, *keys)
     assert tables(run.path) == tables(whole.path) and run.summary["cost"] == whole.summary["cost"]
 
@@ -42,4 +42,4 @@ def test_a_federation_that_must_stay_whole_has_no_count_to_run_out_of(study, tmp
     cli("runner", study, "--out", tmp_path, *sets(*keys))
     broker = json.loads((tmp_path / "runner.json").read_text())["federates"][0]
     assert ("--globaltime" in broker["exec"]) == central
-    assert legs.spans(load_scenario(study, [*keys, "observers=1", "time.steps=8760"]), 0) == [range(8760)]
+    assert segments.spans(load_scenario(study, [*keys, "observers=1", "time.steps=8760"]), 0) == [range(8760)]

@@ -18,7 +18,7 @@ AT_STOP = 1e-3  # of a tap: a move that small may not be made
 TWINS = 1e-4  # regulators whose effects differ by a smaller share act as one, as parallel transformers do
 
 
-class Steering(Protocol):
+class ControlIteration(Protocol):
     bands_held_from: int | None  # the iteration from which each load stays on its side of any jump in its law
 
     def __call__(self, near: np.ndarray, positions: np.ndarray, step: np.ndarray, samples: np.ndarray) -> np.ndarray:

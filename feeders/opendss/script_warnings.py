@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.circuit import GROUND, Bus, Port
 from tdflex.feeders.opendss.elements import Element
 from tdflex.feeders.opendss.topology import Topology

@@ -7,14 +7,14 @@ import numpy as np
 from tdflex.agents.messages.coupling import AcReport, BusVoltages, Demand
 from tdflex.agents.operator.agent import Operator
 from tdflex.agents.operator.grid_operator import GridOperator
-from tdflex.feeders.files.complaints import listed
+from tdflex.feeders.files.error_text import listed
 
 SETTLED_PU = 1e-6  # between the voltage that a feeder used and the one that its demand gives: above the engines' noise
 MOST_ROUNDS = 30  # a step needs two to five, unless a control moves at one voltage and not at the one that follows
 RELAXATION = 0.05, 2.0  # bounds on the share of the difference that is taken, since a tap's jump is no slope
 
 
-class Settling:
+class BoundaryIteration:
     """`report` is there once the last round has been answered."""
 
     def __init__(self, operator: Operator, step: int) -> None:

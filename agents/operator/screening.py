@@ -10,7 +10,7 @@ from tdflex.agents.operator.opf import Opf, Supply
 from tdflex.feeders.transmission.case import Case
 
 
-def foresee(
+def screen_feasibility(
     case: Case, levels: np.ndarray, available_mw: np.ndarray, ramp_per_period: float | None, when: Callable[[int], str]
 ) -> list[str]:
     """Why the system alone has no dispatch in some period. Totals are checked in each, and branches at the extremes."""

@@ -27,7 +27,7 @@ NAMING_FILES = ("summary.json", "inputs.json")
 
 
 @dataclass(frozen=True)
-class Parcel:
+class CaseBundle:
     """`files` are by their paths from the root. A folder has no content."""
 
     scenario: Scenario
@@ -41,28 +41,28 @@ def content_of(path: Path) -> bytes | None:
 
 def pack(
     scenario: Scenario, of_network: Callable[[str], list[Path]], content: Callable[[Path], bytes | None]
-) -> Parcel:
+) -> CaseBundle:
     files = {_from_root(path): content(path) for path in needed_files(scenario, of_network)}
-    return Parcel(scenario, files, version("tdflex"))
+    return CaseBundle(scenario, files, version("tdflex"))
 
 
 def _from_root(path: Path) -> str:
     return path.relative_to(path.anchor).as_posix()
 
 
-def run_parcel(parcel: Parcel, scratch: str | None = None) -> tuple[str, bytes]:
+def run_parcel(bundle: CaseBundle, scratch: str | None = None) -> tuple[str, bytes]:
     """On the other machine: why the case failed, or nothing, and its run folder as a zip file."""
-    if (here := version("tdflex")) != parcel.version:
-        return f"its worker has tdflex {here}; install {parcel.version} there", b""
+    if (here := version("tdflex")) != bundle.version:
+        return f"its worker has tdflex {here}; install {bundle.version} there", b""
     with tempfile.TemporaryDirectory(prefix="tdflex-case-", dir=scratch) as made:
         root, folder = Path(made).resolve() / "root", Path(made).resolve() / "run"
-        for name, content in parcel.files.items():
+        for name, content in bundle.files.items():
             if not (path := root / name).resolve().is_relative_to(root):
                 return f"/{name}: climbs above the root folder; name it without so many ..", b""
             (path if content is None else path.parent).mkdir(parents=True, exist_ok=True)
             if content is not None:
                 path.write_bytes(content)
-        scenario = with_files_moved(parcel.scenario, lambda path: str(root / _from_root(Path(path))))
+        scenario = with_files_moved(bundle.scenario, lambda path: str(root / _from_root(Path(path))))
         error = CaseProcess(dump_scenario(scenario), folder, {ROOT_VARIABLE: str(root)}).wait()
         with zipfile.ZipFile(results := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             for path in folder.rglob("*"):

@@ -16,7 +16,7 @@ class SilenceError(Exception):
     """Names who has not answered."""
 
 
-class RollCall:
+class Heartbeat:
     """`execute` puts a HELICS query. `needless` is asked in each slice, and says when the answer no longer matters.
 
     A federate's HELICS core answers from a thread of its own, so one that is busy computing is not silent.

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from flexcore.devices.battery import Battery
-from flexcore.devices.fleet_rows import FleetRows
-from flexcore.solvers.anchors import Outlook, best_responses
+from flexcore.devices.fleet_constraints import FleetConstraints
+from flexcore.solvers.anchors import PriceScenario, best_responses
 from tdflex.agents.aggregator.window import Window
 
 ROUNDS = 2  # the first schedule counts no losses towards the upper limit, and the second nearly always stands
@@ -20,16 +20,16 @@ def leaning_by(window: Window, states: np.ndarray, prices: np.ndarray, stored_va
     for _ in range(ROUNDS if lossy else 0):
         unlimited = np.full((window.T, 2, len(window.periods[0].constant)), -np.inf)
         costs, problem = window.fleet.costs(model.hours, stored_value, None), window.problem(unlimited).scale_errors(0)
-        if not (best := best_responses(problem, costs, None, [Outlook(prices)])[0]):
+        if not (best := best_responses(problem, costs, None, [PriceScenario(prices)])[0]):
             break
-        p_mw, by_price, leaning = (
+        p_mw, by_price, storage_mode = (
             model.fleet.p_mw(window.by_period(best.policy.gamma)),
             np.sign(prices - prices.mean()),
             {},
         )
         for d in lossy:
             running = np.abs(p_mw[:, d]) > AT_REST * model.devices[d].p_max_kw / 1e3
-            leaning[model.devices[d].name] = np.where(running, np.sign(p_mw[:, d]), by_price)
-        weather = replace(model.weather(window.step, window.T), leaning=leaning)
-        window = replace(window, fleet=FleetRows.of(model.devices, states, weather))
+            storage_mode[model.devices[d].name] = np.where(running, np.sign(p_mw[:, d]), by_price)
+        weather = replace(model.forecast(window.step, window.T), storage_mode=storage_mode)
+        window = replace(window, fleet=FleetConstraints.of(model.devices, states, weather))
     return window

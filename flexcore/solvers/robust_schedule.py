@@ -21,7 +21,7 @@ from flexcore.problems.matrices import Entries, stretched
 from flexcore.problems.pinning import pin, shares_to_try
 from flexcore.problems.problem import Problem
 from flexcore.problems.uncertainty import unit
-from flexcore.solvers.scaling import Rows
+from flexcore.solvers.scaling import Constraints
 from flexcore.solvers.schedules import Schedules
 
 CLEAR = 1e-6  # share of a row's half-width kept clear, so that the solver's tolerance on cones breaks no limit
@@ -29,7 +29,7 @@ ANSWERING = 0.3  # a control that moves the substation by less of the most that 
 RELUCTANCE = 1e-4  # share of the price level that an answer costs, so that none is given where none is paid for
 
 
-class Choices(Schedules):
+class RobustScheduleProblem(Schedules):
     """With a given `L`, every schedule answers errors by it. Otherwise each has its own, and buys reserve for the rest.
 
     The variables are the scaled set-points, the charges and then, without an `L`: the answers along each direction
@@ -99,7 +99,7 @@ class Choices(Schedules):
         return ConicSet(G, centre, A.matrix(len(h), len(own_cost))[kept], h[kept], linear, tuple(balls), own_cost)
 
     @cached_property
-    def _device_rows(self) -> Rows:
+    def _device_rows(self) -> Constraints:
         return self.scaled.bounds + self.scaled.local
 
     @cached_property
@@ -116,7 +116,7 @@ class Choices(Schedules):
     def _first_answer(self) -> int:
         return len(self.scaled.free) + len(self._charges[3])
 
-    def _answers(self, rows: Rows, A: Entries, top: int) -> tuple[np.ndarray, np.ndarray, list[int], np.ndarray]:
+    def _answers(self, rows: Constraints, A: Entries, top: int) -> tuple[np.ndarray, np.ndarray, list[int], np.ndarray]:
         """Put the swings into the upper and lower sides of `rows`, which start at `top`, and sign rows and cones below.
 
         Gives what else adds to each swing, the right-hand sides below, the cones' sizes, and the new variables' costs.
@@ -208,13 +208,13 @@ class Choices(Schedules):
                 return offer if offer.holds else None
 
 
-def open_choices(
+def solve_robust_schedule(
     problem: Problem, costs: Costs, prices: np.ndarray, L: np.ndarray | None = None, spare: float = 0.0, **more: Any
-) -> tuple[Choices, Offer] | None:
+) -> tuple[RobustScheduleProblem, Offer] | None:
     """With the best at these prices, which takes `more`; None if no schedule keeps the limits."""
     for share in shares_to_try(problem) if L is None else (1.0,):
         with suppress(EmptyRegionError):
-            choices = Choices(problem, costs, price_level(prices), L, spare, share)
+            choices = RobustScheduleProblem(problem, costs, price_level(prices), L, spare, share)
             if best := choices.best(prices, **more):
                 return choices, best
     return None
