@@ -5,7 +5,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class DcLine:
-    """Two generators, `sender` and `receiver`. Of P sent, P - loss_mw - loss_share * P arrives, in either direction."""
+    """A line between the generators at the positions `sender` and `receiver`.
+
+    Of the power P that is sent, P - loss_mw - loss_share * P arrives. `Case.fingerprint` includes the names of this
+    class and of its fields, so stored runs depend on them.
+    """
 
     sender: int
     receiver: int
@@ -15,7 +19,7 @@ class DcLine:
 
 @dataclass(frozen=True)
 class Store:
-    """A generator whose output comes out of its energy, without losses."""
+    """Storage without losses: the output of the generator at the position `gen` comes out of its energy."""
 
     gen: int
     start_mwh: float

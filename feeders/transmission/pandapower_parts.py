@@ -1,112 +1,152 @@
-"""What pandapower's conversion for a DC dispatch leaves out: series, DC lines, stored energy, areas and AC data."""
+"""What pandapower's conversion for a DC dispatch leaves out: series, DC lines, stored energy, loads and areas."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower.pypower.idx_brch import BR_R, BR_X
-from pandapower.pypower.makeYbus import branch_vectors
 
 from flexcore.errors import InputError
 from tdflex.feeders.files.error_text import listed
-from tdflex.feeders.transmission.ac_grid import AcGrid
-from tdflex.feeders.transmission.case import BS, GEN_BUS, GEN_STATUS, GS, PMAX, PMIN, QD, QG, UNLIMITED_MW, VG
+from tdflex.feeders.matpower import columns as col
+from tdflex.feeders.transmission.building import terminal_row
+from tdflex.feeders.transmission.case import UNLIMITED_MW
 from tdflex.feeders.transmission.equipment import DcLine, Store
-from tdflex.feeders.transmission.naming import match
+from tdflex.feeders.transmission.naming import match_generators
 
-Element = tuple[str, int]
-
-FAR_END = "the far end of dcline"
+FAR_END = "the far end of dcline"  # stands in for a table's name
 UNKNOWN_SOC_PERCENT = 50.0  # leaves as much room to charge as to discharge
+SOC_ROUNDING = 1e-9  # of a store's capacity, by which its starting energy may pass its limits without a note
 _SOURCES = ("ext_grid", "gen", "sgen")
 
 
-def _flag(net: Any, element: Element, column: str, default: bool) -> bool:
-    table, index = element
-    value = net[table].at[index, column] if column in net[table] else None
-    return default if pd.isna(value) else bool(value)
+@dataclass(frozen=True)
+class Element:
+    """A row of one of a pandapower network's tables."""
+
+    table: str
+    index: int
+
+    @property
+    def label(self) -> str:
+        return f"{self.table} {self.index}"
+
+    def flag(self, net: Any, column: str, default: bool) -> bool:
+        """The element's value in a boolean column, or `default` if the value or the column is missing."""
+        if column not in net[self.table]:
+            return default
+        value = net[self.table].at[self.index, column]
+        return default if pd.isna(value) else bool(value)
+
+
+def in_service(net: Any, table: str) -> list[int]:
+    """The indices of a table's elements that are in service."""
+    return list(net[table].index[net[table].in_service.astype(bool)])
 
 
 def is_adjustable(net: Any, element: Element) -> bool:
-    """Whether the dispatch chooses its output. An ext_grid's `controllable` is about its voltage."""
-    table = element[0]
-    return table == "ext_grid" or (table in _SOURCES and _flag(net, element, "controllable", table == "gen"))
+    """Whether it is a source whose output the dispatch chooses."""
+    if element.table == "ext_grid":  # its `controllable` is about its voltage
+        return True
+    return element.table in _SOURCES and element.flag(net, "controllable", default=element.table == "gen")
 
 
 def follow_series(net: Any, series: Sequence[str], source: str, notes: list[str]) -> dict[str, Element]:
     """The generator of each series. Puts it in service in `net`, and lets the dispatch choose its output."""
-    elements = [(table, int(index)) for table in _SOURCES for index in net[table].index if series]
-    names = [("" if pd.isna(name := net[table].name[i]) else str(name), f"{table} {i}") for table, i in elements]
-    following = {name: elements[k] for name, k in match(series, names, source).items()}
-    if idle := [name for name, each in following.items() if not _flag(net, each, "in_service", True)]:
-        notes.append(f"out of service in the case, and put in service for their series: {listed(idle)}")
-    if held := [name for name, each in following.items() if not is_adjustable(net, each)]:
-        notes.append(f"not controllable in the case, and dispatched from zero up to their series: {listed(held)}")
-    for name, (table, index) in following.items():
-        rows = net[table]
-        rows.at[index, "in_service"] = True
-        if name in held:
-            rows["controllable"] = [i == index or is_adjustable(net, (table, i)) for i in rows.index]
-        if name in held or "min_p_mw" not in rows or pd.isna(rows.min_p_mw[index]):
-            rows.at[index, "min_p_mw"] = 0.0
+    if not series:
+        return {}
+    elements = [Element(table, int(index)) for table in _SOURCES for index in net[table].index]
+    names = [_name(net, element) for element in elements]
+    labels = [element.label for element in elements]
+    positions = match_generators(series, names, labels, source)
+    following = {header: elements[position] for header, position in positions.items()}
+
+    out_of_service = [header for header, each in following.items() if not each.flag(net, "in_service", default=True)]
+    if out_of_service:
+        notes.append(f"out of service in the case, and put in service for their series: {listed(out_of_service)}")
+    fixed = [header for header, each in following.items() if not is_adjustable(net, each)]
+    if fixed:
+        notes.append(f"not controllable in the case, and dispatched from zero up to their series: {listed(fixed)}")
+
+    for header, element in following.items():
+        rows = net[element.table]
+        rows.at[element.index, "in_service"] = True
+        if header in fixed:
+            # The whole column is written, since it may be missing or have gaps.
+            rows["controllable"] = [is_adjustable(net, Element(element.table, index)) for index in rows.index]
+            rows.at[element.index, "controllable"] = True
+        if header in fixed or "min_p_mw" not in rows or pd.isna(rows.min_p_mw[element.index]):
+            rows.at[element.index, "min_p_mw"] = 0.0
     return following
 
 
-def dc_lines(
-    table: Any, row_of: np.ndarray, columns: int, generators: list[Element], source: str, notes: list[str]
+def _name(net: Any, element: Element) -> str:
+    name = net[element.table].name[element.index]
+    return "" if pd.isna(name) else str(name)
+
+
+def add_dc_lines(
+    dcline: Any, bus_row: np.ndarray, gen: np.ndarray, generators: list[Element], source: str, notes: list[str]
 ) -> tuple[np.ndarray, list[DcLine]]:
-    """Two rows of `gen` for each line in service, which are added to `generators`."""
-    terminals, lines = [np.zeros((0, columns))], []
-    for row in table[table.in_service.astype(bool)].itertuples():
-        share, most_mw = row.loss_percent / 100, getattr(row, "max_p_mw", np.nan)
-        ends = [(row.from_bus, row.vm_from_pu), (row.to_bus, row.vm_to_pu)]
-        elements = [("dcline", int(row.Index)), (FAR_END, int(row.Index))]
-        if not np.isfinite(row.p_mw) or most_mw < 0 or not share >= 0:
+    """`gen` with two more rows for each DC line in service, and those lines. Adds their ends to `generators`."""
+    width = gen.shape[1]
+    lines = []
+    for row in dcline[dcline.in_service.astype(bool)].itertuples():
+        loss_share = row.loss_percent / 100
+        max_mw = getattr(row, "max_p_mw", np.nan)
+        if not np.isfinite(row.p_mw) or max_mw < 0 or not loss_share >= 0:
             raise InputError(f"{source}: dcline {row.Index} needs a p_mw, and no negative max_p_mw or loss_percent")
+
+        # Each list has the sending end first.
+        buses = [bus_row[row.from_bus], bus_row[row.to_bus]]
+        v_pu = [row.vm_from_pu, row.vm_to_pu]
+        elements = [Element("dcline", int(row.Index)), Element(FAR_END, int(row.Index))]
         if row.p_mw <= 0:
-            ends, elements = ends[::-1], elements[::-1]
+            buses.reverse()
+            v_pu.reverse()
+            elements.reverse()
             notes.append(
                 f"as in rundcopp, dcline {row.Index} sends power only from bus {row.to_bus} to bus {row.from_bus}, "
                 "since its p_mw is not above 0"
             )
-        if pd.isna(most_mw):
+
+        loss_mw = row.loss_mw
+        if pd.isna(max_mw):
             notes.append(f"dcline {row.Index} has no max_p_mw, so it is held at its p_mw")
-            sent_mw, arriving_mw, losses = (abs(row.p_mw),) * 2, -np.inf, (row.loss_mw, share)
-        else:  # rundcopp takes the percentage of what arrives, and runpp of what is sent
-            sent_mw, arriving_mw, losses = (0, most_mw), 0, (row.loss_mw / (1 + share), share / (1 + share))
-        terminals.append(np.zeros((2, columns)))
-        terminals[-1][:, [GEN_BUS, VG, GEN_STATUS, PMIN, PMAX]] = [
-            [row_of[ends[0][0]], ends[0][1], 1, -sent_mw[1], -sent_mw[0]],
-            [row_of[ends[1][0]], ends[1][1], 1, arriving_mw, np.inf],
-        ]
-        lines.append(DcLine(len(generators), len(generators) + 1, float(losses[0]), float(losses[1])))
+            sender = terminal_row(width, buses[0], v_pu[0], -abs(row.p_mw), -abs(row.p_mw))
+            receiver = terminal_row(width, buses[1], v_pu[1], -np.inf, np.inf)
+        else:
+            sender = terminal_row(width, buses[0], v_pu[0], -max_mw, 0)
+            receiver = terminal_row(width, buses[1], v_pu[1], 0, np.inf)
+            # rundcopp takes the percentage of what arrives, and runpp and `DcLine` of what is sent.
+            loss_mw = loss_mw / (1 + loss_share)
+            loss_share = loss_share / (1 + loss_share)
+        lines.append(DcLine(len(gen), len(gen) + 1, float(loss_mw), float(loss_share)))
+        gen = np.vstack([gen, sender, receiver])
         generators += elements
-    return np.vstack(terminals), lines
+    return gen, lines
 
 
 def stores(net: Any, generators: list[Element], gen: np.ndarray, notes: list[str]) -> list[Store]:
+    """The controllable storage whose energy can be tracked. A note says why that of any other is not."""
+    energy = net.storage.reindex(columns=["soc_percent", "min_e_mwh", "max_e_mwh"]).astype(float)
     found = []
-    table = net.storage.reindex(columns=["soc_percent", "min_e_mwh", "max_e_mwh"]).astype(float)
-    for row, (kind, index) in enumerate(generators):
-        if kind != "storage":
+    for row, element in enumerate(generators):
+        if element.table != "storage":
             continue
-        soc_percent, min_mwh, max_mwh = table.loc[index].fillna({"min_e_mwh": 0}).tolist()
+        soc_percent, min_mwh, max_mwh = energy.loc[element.index].fillna({"min_e_mwh": 0}).tolist()
         if not np.nan_to_num(min_mwh) <= max_mwh < UNLIMITED_MW:
-            notes.append(f"storage {index} has no usable max_e_mwh, so its energy is not limited; give it one")
-            continue
-        if gen[row, PMIN] > 0 or gen[row, PMAX] < 0:
-            notes.append(f"storage {index} cannot stand still, so its energy is not limited; let its power reach 0")
-            continue
-        if np.isnan(soc_percent):
-            soc_percent = UNKNOWN_SOC_PERCENT
-            notes.append(f"storage {index} has no soc_percent, so it starts at {soc_percent:g}%")
-        start_mwh = float(np.clip(stated_mwh := soc_percent / 100 * max_mwh, min_mwh, max_mwh))
-        if abs(start_mwh - stated_mwh) > 1e-9 * max_mwh:
-            notes.append(f"the soc_percent of storage {index} is outside its limits, so it starts at {start_mwh:g} MWh")
-        found.append(Store(row, start_mwh, min_mwh, max_mwh))
+            notes.append(f"{element.label} has no usable max_e_mwh, so its energy is not limited; give it one")
+        elif gen[row, col.PMIN] > 0 or gen[row, col.PMAX] < 0:
+            notes.append(f"{element.label} cannot stand still, so its energy is not limited; let its power reach 0")
+        else:
+            start_mwh = _start_mwh(element.label, soc_percent, min_mwh, max_mwh, notes)
+            found.append(Store(row, start_mwh, min_mwh, max_mwh))
+
     fixed = net.storage[net._is_elements["storage"]] if len(net.storage) else net.storage
-    if running := list(fixed.index[fixed.p_mw * fixed.scaling != 0]):
+    running = fixed.index[fixed.p_mw * fixed.scaling != 0]
+    if len(running):
         notes.append(
             f"storage {listed(running)} is not controllable, so it keeps its p_mw for the whole run, whatever energy "
             "that takes; make it controllable to have its energy limited"
@@ -114,54 +154,33 @@ def stores(net: Any, generators: list[Element], gen: np.ndarray, notes: list[str
     return found
 
 
+def _start_mwh(label: str, soc_percent: float, min_mwh: float, max_mwh: float, notes: list[str]) -> float:
+    if np.isnan(soc_percent):
+        soc_percent = UNKNOWN_SOC_PERCENT
+        notes.append(f"{label} has no soc_percent, so it starts at {soc_percent:g}%")
+    stated_mwh = soc_percent / 100 * max_mwh
+    start_mwh = float(np.clip(stated_mwh, min_mwh, max_mwh))
+    if abs(start_mwh - stated_mwh) > SOC_ROUNDING * max_mwh:
+        notes.append(f"the soc_percent of {label} is outside its limits, so it starts at {start_mwh:g} MWh")
+    return start_mwh
+
+
+def bus_loads(net: Any, column: str, buses: int) -> np.ndarray:
+    """The "p_mw" or "q_mvar" of the loads that are not dispatched, added up for each bus of the converted network."""
+    load = net.load[net._is_elements["load"]]
+    rows = net._pd2ppc_lookups["bus"][load.bus.to_numpy(int)]
+    power = (load[column] * load.scaling).to_numpy(float)
+    return np.bincount(rows, power, buses).astype(float)
+
+
 def areas(net: Any, buses: int) -> list[str]:
     """Each bus's zone. Where switches join buses, a bus with a load decides."""
     names = [""] * buses
-    zones = net.bus.zone.dropna() if "zone" in net.bus else pd.Series()
-    for index, zone in (*zones.items(), *zones[zones.index.isin(net.load.bus)].items()):
-        names[net._pd2ppc_lookups["bus"][index]] = f"{zone:.12g}" if isinstance(zone, float) else str(zone)
+    if "zone" not in net.bus:
+        return names
+    zones = net.bus.zone.dropna()
+    zones_with_load = zones[zones.index.isin(net.load.bus)]
+    for index, zone in (*zones.items(), *zones_with_load.items()):
+        row = net._pd2ppc_lookups["bus"][index]
+        names[row] = f"{zone:.12g}" if isinstance(zone, float) else str(zone)
     return names
-
-
-def ac_grid(net: Any, ppc: Any, generators: list[Element], gen: np.ndarray, rating_mva: np.ndarray) -> AcGrid:
-    """As `runpp` sees the network with its default options."""
-    bus, branch, load = ppc["bus"].real, ppc["branch"].copy(), net.load[net._is_elements["load"]]
-    # A switch's impedance is split in the ratio 1:2 for the dispatch, and 2:1 by runpp.
-    switches = slice(*net._pd2ppc_lookups["branch"].get("switch", (0, 0)))
-    branch[switches, [BR_R, BR_X]] = branch[switches, [BR_X, BR_R]]
-    try:
-        to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
-        branch_mva = ppc["baseMVA"] * np.column_stack([from_from, from_to, to_from, to_to])
-    except FloatingPointError:
-        branch_mva = np.full((len(branch), 4), np.nan)
-    at = net._pd2ppc_lookups["bus"][load.bus.to_numpy(int)]
-    load_mvar = np.bincount(at, (load.q_mvar * load.scaling).to_numpy(float), len(bus))
-    holds = [table not in ("sgen", "load", "storage") for table, _ in generators]
-    slack_rad = np.full(len(gen), np.nan)
-    for row, (table, index) in enumerate(generators):
-        if table == "ext_grid":
-            slack_rad[row] = np.radians(np.nan_to_num(net.ext_grid.va_degree[index]))
-        elif table == "gen" and _flag(net, (table, index), "slack", False):
-            slack_rad[row] = 0
-    problems = [
-        f"{table} {listed(list(net[table].index[on]))} is not modelled in the AC flow; replace each with a gen"
-        for table in ("svc", "ssc")
-        if table in net and (on := net[table].in_service.astype(bool)).any()
-    ]
-    shares = net.load[net.load.in_service.astype(bool)].filter(regex="^const_[zi]_").fillna(0)
-    if varying := list(shares.index[shares.any(axis=1)]):
-        problems.append(f"load {listed(varying)} depends on the voltage; set its const_z and const_i shares to 0")
-    controlled = "controller" in net and len(net.controller)
-    return AcGrid(
-        branch_mva=branch_mva,
-        rating_mva=rating_mva,
-        rates_current=True,
-        shunt_mva=bus[:, GS] + 1j * bus[:, BS],
-        load_mvar=load_mvar.astype(float),
-        fixed_mvar=bus[:, QD] - load_mvar,
-        gen_mvar=gen[:, QG],
-        held_pu=np.where(holds, np.nan_to_num(gen[:, VG]), np.nan),
-        slack_rad=slack_rad,
-        problems=tuple(problems),
-        notes=("its controllers do not act, so taps stay where they are",) if controlled else (),
-    )
