@@ -1,139 +1,149 @@
-"""The transmission case's part of a DC optimal power flow, as matrices that are built once."""
+"""The transmission case's part of the DC optimal power flow in `opf.py`, as matrices that are built once."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from tdflex.agents.operator import grid_constraints as constraints
+from tdflex.agents.operator.grid_constraints import BranchFlows, Limit, Variables
 from tdflex.feeders.transmission.case import Case
-
-NO_LIMIT_MW = 1e7  # larger placeholders for no limit would only spoil the scaling
-
-
-class Limit(IntEnum):
-    """What an inequality is about."""
-
-    OTHER = 0
-    BRANCH = 1
-    ENERGY = 2
-    RAMP = 3
-    MOST_AVAILABLE = 4
-    LEAST_AVAILABLE = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise x'Px / 2 + q'x with `equal` x = `equal_to` and `within` x <= `at_most`, for one or more periods.
+    """Minimise x'Px / 2 + q'x subject to A_eq x = b_eq and A_ub x <= b_ub, for one or more periods.
 
-    Each inequality has a `kind`, and a `subject`: the position of its branch or generator.
+    Each inequality has a `kind`, which is a `Limit`. For a limit on a branch, a store or a ramp, `element` is the
+    position of the branch, the store or the generator.
     """
 
     P: Any
     q: np.ndarray
-    equal: Any
-    equal_to: np.ndarray
-    within: Any
-    at_most: np.ndarray
+    A_eq: Any
+    b_eq: np.ndarray
+    A_ub: Any
+    b_ub: np.ndarray
     kind: np.ndarray
-    subject: np.ndarray
+    element: np.ndarray
 
 
-class Network:
-    """A period's variables are generation, bus angles, piecewise costs, what lossy DC lines carry in reverse, stored
-    energy, and its distance from that at the start. Its equalities begin with the buses' and end with the stores'.
+class GridProgram:
+    """Builds a case's program for any number of periods, and says where in it a window's own data belong.
+
+    Variables and equalities are ordered by period. So are the inequalities, which the ramp limits then follow.
     """
 
     def __init__(self, case: Case, ramp_per_period: float | None, hours: float) -> None:
-        self.case, self._hours = case, hours
-        self.stores, self.following = [store.gen for store in case.stores], list(case.following.values())
-        self.ramp_mw = np.full(len(case.gen_bus), np.inf)
-        if ramp_per_period is not None:
-            self.ramp_mw = ramp_per_period * np.maximum(np.abs(case.gen_max_mw), np.abs(case.gen_min_mw))
-            self.ramp_mw[[*self.following, *case.terminals, *self.stores]] = np.inf
-        self.period = self._one_period()
-        self._programs: dict[int, Program] = {}
+        self.case = case
+        self.ramp_mw = ramp_limits_mw(case, ramp_per_period)
+        self.ramped_gens = np.flatnonzero(np.isfinite(self.ramp_mw))
+        self._x = Variables.of(case)
+        self.flows = BranchFlows.of(case, self._x)
+        self.period = self._one_period(hours)
+        self._by_length: dict[int, Program] = {}
 
-    def _one_period(self) -> Program:
-        case, (owner, slope, intercept) = self.case, self.case.cost_segments.T
-        piecewise, piece = np.unique(owner.astype(int), return_inverse=True)
-        two_way = [line for line in case.dc_lines if line.loss_share and case.gen_max_mw[line.sender] > 0]
-        sizes = [len(case.gen_bus), len(case.load_mw), len(piecewise), len(two_way), *[len(self.stores)] * 2]
-        variables = sp.eye_array(sum(sizes), format="csr")
-        gen, angle, paid, reverse, energy, away = (
-            variables[end - size : end] for end, size in zip(np.cumsum(sizes), sizes, strict=True)
-        )
-        at_bus = sp.eye_array(len(case.load_mw), format="csr")
-        ends = at_bus[case.from_bus] - at_bus[case.to_bus]
-        typical = np.median(np.abs(case.susceptance_mw)) if len(case.from_bus) else 1.0  # makes angles the size of MW
-        self.flow = sp.diags_array(case.susceptance_mw / typical) @ ends @ angle
-        self.shift_mw, self._gen, self._energy = case.susceptance_mw * case.shift_rad, gen, energy
-        held = case.gen_min_mw == case.gen_max_mw
-        held[self.following] = False
-        fixed, free = np.flatnonzero(held), np.where(held, np.inf, 0)
-        free[self.following] = np.inf
-        start, least, most = np.reshape([(s.start_mwh, s.min_mwh, s.max_mwh) for s in case.stores], (-1, 3)).T
-        senders = np.array([line.sender for line in two_way], int)
-        forward = reverse - gen[senders]
-        within = [
-            (Limit.OTHER, gen, case.gen_max_mw + free),
-            (Limit.OTHER, -gen, free - case.gen_min_mw),
-            (Limit.BRANCH, self.flow, case.limit_mw + self.shift_mw),
-            (Limit.BRANCH, -self.flow, case.limit_mw - self.shift_mw),
-            (Limit.OTHER, sp.diags_array(slope) @ gen[owner.astype(int)] - paid[piece], -intercept),
-            (Limit.MOST_AVAILABLE, gen[self.following], np.zeros(len(self.following))),
-            (Limit.LEAST_AVAILABLE, -gen[self.following], np.zeros(len(self.following))),
-            (Limit.OTHER, sp.vstack([-forward, -reverse]), np.zeros(2 * len(senders))),
-            (Limit.OTHER, forward, np.maximum(-case.gen_min_mw[senders], 0)),
-            (Limit.OTHER, reverse, case.gen_max_mw[senders]),
-            (Limit.ENERGY, energy, most),
-            (Limit.ENERGY, -energy, -least),
-            (Limit.OTHER, sp.vstack([energy - away, -energy - away]), np.append(start, -start)),
+    def over(self, T: int) -> Program:
+        """The program for T periods. It is shared between windows, so copy a vector before changing it."""
+        if T not in self._by_length:
+            self._by_length[T] = self._linked_periods(T)
+        return self._by_length[T]
+
+    def balance_constraints(self, T: int) -> np.ndarray:
+        """The positions (T, buses) of the power balances, which are the first equalities of each period."""
+        first_of_period = len(self.period.b_eq) * np.arange(T)
+        return first_of_period[:, None] + np.arange(len(self.case.load_mw))
+
+    def first_energy_constraints(self) -> slice:
+        """The positions of the first period's energy balances, which are its last equalities."""
+        count = len(self.period.b_eq)
+        return slice(count - len(self.case.stores), count)
+
+    def first_ramp_constraints(self, T: int) -> tuple[np.ndarray, np.ndarray]:
+        """The positions among the inequalities of the limits on ramping up, and down, into the first period."""
+        count = len(self.ramped_gens)
+        up = T * len(self.period.b_ub) + np.arange(count)
+        return up, up + T * count
+
+    def deviation_variables(self, T: int) -> np.ndarray:
+        """The positions (T, stores) of the stores' deviations, which are the last variables of each period."""
+        end_of_period = len(self.period.q) * np.arange(1, T + 1)
+        return end_of_period[:, None] + np.arange(-len(self.case.stores), 0)
+
+    def _one_period(self, hours: float) -> Program:
+        case = self.case
+        x = self._x
+        equalities = [
+            constraints.power_balance(case, x, self.flows),
+            constraints.reference_angles(case, x),
+            constraints.fixed_outputs(case, x),
+            *constraints.dc_line_losses(case, x),
+            constraints.energy_balance(case, x, hours),
         ]
-        equal = [
-            (at_bus[case.gen_bus].T @ gen - ends.T @ self.flow, case.fixed_mw - ends.T @ self.shift_mw),
-            (angle[case.reference], 0 * case.reference),
-            (gen[fixed], case.gen_max_mw[fixed]),
+        inequalities = [
+            *constraints.generator_limits(case, x),
+            *constraints.branch_limits(case, self.flows),
+            constraints.piecewise_costs(case, x),
+            *constraints.availability_limits(case, x),
+            *constraints.dc_line_directions(case, x),
+            *constraints.energy_limits(case, x),
+            constraints.energy_deviations(case, x),
         ]
-        for line in case.dc_lines:
-            arrives = 1 - line.loss_share
-            row = gen[[line.receiver]] + arrives * gen[[line.sender]]
-            if line in two_way:
-                row += (1 / arrives - arrives) * reverse[[two_way.index(line)]]
-            equal.append((row, np.array([-line.loss_mw])))
-        equal.append((energy + self._hours * gen[self.stores], np.zeros(len(self.stores))))
-        at_most = np.concatenate([bound for *_, bound in within])
-        limited = np.abs(at_most) < NO_LIMIT_MW
-        limited[sum(len(bound) for *_, bound in within[:4]) :][: len(intercept)] = True  # costs may be in any unit
+        enforced = np.concatenate([block.enforced for block in inequalities])
         return Program(
-            P=gen.T @ sp.diags_array(2 * case.cost[:, 0]) @ gen,
-            q=gen.T @ case.cost[:, 1] + paid.sum(axis=0),
-            equal=sp.vstack([rows for rows, _ in equal]),
-            equal_to=np.concatenate([value for _, value in equal]),
-            within=sp.vstack([rows for _, rows, _ in within], format="csr")[limited],
-            at_most=at_most[limited],
-            kind=np.concatenate([np.full(len(bound), kind) for kind, _, bound in within])[limited],
-            subject=np.concatenate([np.arange(len(bound)) for *_, bound in within])[limited],
+            P=x.gen.T @ sp.diags_array(2 * case.cost[:, 0]) @ x.gen,
+            q=x.gen.T @ case.cost[:, 1] + x.piecewise_cost.sum(axis=0),
+            A_eq=sp.vstack([block.matrix for block in equalities]),
+            b_eq=np.concatenate([block.value for block in equalities]),
+            A_ub=sp.vstack([block.matrix for block in inequalities], format="csr")[enforced],
+            b_ub=np.concatenate([block.bound for block in inequalities])[enforced],
+            kind=np.concatenate([np.full(len(block.bound), block.kind) for block in inequalities])[enforced],
+            element=np.concatenate([np.arange(len(block.bound)) for block in inequalities])[enforced],
         )
 
-    def program(self, T: int) -> Program:
-        """The last inequalities are the ramps, up and then down, starting with those into the first period."""
-        if T not in self._programs:
-            one, eye, before = self.period, sp.eye_array(T), sp.eye_array(T, k=-1)
-            ramped = np.flatnonzero(np.isfinite(self.ramp_mw))
-            change, equal = sp.kron(eye - before, self._gen[ramped]), sp.kron(eye, one.equal, format="csr")
-            if self.stores:
-                others = sp.csr_array((len(one.equal_to) - len(self.stores), len(one.q)))
-                equal = equal - sp.kron(before, sp.vstack([others, self._energy]), format="csr")
-            self._programs[T] = Program(
-                sp.kron(eye, one.P),
-                np.tile(one.q, T),
-                equal,
-                np.tile(one.equal_to, T),
-                sp.vstack([sp.kron(eye, one.within), change, -change], format="csr"),
-                np.concatenate([np.tile(one.at_most, T), np.tile(self.ramp_mw[ramped], 2 * T)]),
-                np.append(np.tile(one.kind, T), np.full(2 * T * len(ramped), Limit.RAMP)),
-                np.append(np.tile(one.subject, T), np.tile(ramped, 2 * T)),
-            )
-        return self._programs[T]
+    def _linked_periods(self, T: int) -> Program:
+        """T copies of one period, linked by the stores' energy and by the ramp limits."""
+        period = self.period
+        each_period = sp.eye_array(T)
+        A_eq = sp.kron(each_period, period.A_eq, format="csr")
+        if self.case.stores:
+            A_eq = A_eq - self._carried_energy(T)
+        ramps = self._ramp_limits(T)
+        return Program(
+            P=sp.kron(each_period, period.P),
+            q=np.tile(period.q, T),
+            A_eq=A_eq,
+            b_eq=np.tile(period.b_eq, T),
+            A_ub=sp.vstack([sp.kron(each_period, period.A_ub), ramps.matrix], format="csr"),
+            b_ub=np.concatenate([np.tile(period.b_ub, T), ramps.bound]),
+            kind=np.append(np.tile(period.kind, T), np.full(len(ramps.bound), ramps.kind)),
+            element=np.append(np.tile(period.element, T), np.tile(self.ramped_gens, 2 * T)),
+        )
+
+    def _carried_energy(self, T: int) -> Any:
+        """The term e_(t-1) of each energy balance after the first period's, as a matrix the size of A_eq."""
+        other_equalities = len(self.period.b_eq) - len(self.case.stores)
+        nothing = sp.csr_array((other_equalities, len(self.period.q)))
+        previous_period = sp.eye_array(T, k=-1)
+        return sp.kron(previous_period, sp.vstack([nothing, self._x.energy]), format="csr")
+
+    def _ramp_limits(self, T: int) -> constraints.Inequalities:
+        """p_t - p_(t-1) <= R for every period, and then p_(t-1) - p_t <= R. A window adds p_0 to the first bounds."""
+        difference = sp.eye_array(T) - sp.eye_array(T, k=-1)
+        change = sp.kron(difference, self._x.gen[self.ramped_gens])
+        bound_mw = np.tile(self.ramp_mw[self.ramped_gens], 2 * T)
+        return constraints.Inequalities(sp.vstack([change, -change]), bound_mw, Limit.RAMP)
+
+
+def ramp_limits_mw(case: Case, ramp_per_period: float | None) -> np.ndarray:
+    """How far each generator may move in a period: a share of its rating.
+
+    Stores, DC lines and generators that follow a series have no limit.
+    """
+    if ramp_per_period is None:
+        return np.full(len(case.gen_bus), np.inf)
+    rating_mw = np.maximum(np.abs(case.gen_max_mw), np.abs(case.gen_min_mw))
+    ramp_mw = ramp_per_period * rating_mw
+    ramp_mw[[*case.series_gens, *case.terminals, *case.store_gens]] = np.inf
+    return ramp_mw

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from benchmarks.transmission import badly_scaled
 from flexcore import TdflexError
-from flexcore.offers.cones import ConicSet
+from flexcore.offers.cones import ConicSet, minimise, solved
 from flexcore.offers.ellipsoid import Ellipsoid
 from tdflex.agents.operator import solving
 from tdflex.agents.operator.agent import fixed
@@ -38,6 +38,23 @@ def test_a_public_case_solves_at_each_load_level(shared):
     opf = Opf(read_case(str(shared / "data" / "pglib" / "pglib_opf_case793_goc.m")))
     costs = [opf.clear(np.array([level]), []).cost_per_hour[0] for level in np.linspace(0.65, 1, 8)]
     assert (np.diff(costs, 2) > -1e-2).all()  # the least cost is convex in the load
+
+
+def test_cuts_solve_a_public_case_on_which_clarabel_fails(shared, monkeypatch):
+    opf = Opf(read_case(str(shared / "data" / "pglib" / "pglib_opf_case2312_goc.m")))
+    levels = 0.8 * np.array([1, 0.98])
+    # Nothing links the periods, and Clarabel does solve each of them alone.
+    alone = [opf.clear(np.array([level]), []).cost_per_hour[0] for level in levels]
+    clarabel_solved = []
+
+    def recorded(*problem):
+        solution = minimise(*problem)
+        clarabel_solved.append(solved(solution))
+        return solution
+
+    monkeypatch.setattr(solving, "minimise", recorded)
+    assert opf.clear(levels, []).cost_per_hour == pytest.approx(alone, rel=1e-6)
+    assert clarabel_solved == [False, False]
 
 
 @pytest.mark.parametrize("solver", ["rescaled", "HiGHS"])
@@ -78,7 +95,7 @@ CAUSES = {
 
 
 @pytest.mark.parametrize("message", CAUSES)
-def test_the_cause_is_named_and_foreseen(case, message):
+def test_the_cause_is_named_and_found_by_screening(case, message):
     changes, ramp, levels = CAUSES[message]
     case, levels = replace(case, **changes), np.array(levels, float)
     with pytest.raises(TdflexError, match=message):
@@ -87,7 +104,7 @@ def test_the_cause_is_named_and_foreseen(case, message):
     assert warning.startswith(f"at period {len(levels) - 1},")
 
 
-def test_nothing_is_foreseen_for_a_feasible_run(case):
+def test_screening_finds_nothing_in_a_feasible_run(case):
     assert screen_feasibility(case, np.array([0.2, 0.5, 0.8]), np.zeros((3, 0)), 0.05, str) == []
 
 
