@@ -7,28 +7,63 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from tdflex.feeders.files.error_text import quoted
 
 ANY_DAY = datetime(1900, 1, 1)  # the date given to a time of day that has none
+MAX_UTC_OFFSET_H = 14  # no time zone is further from UTC
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-_CLOCK = re.compile(
-    r"(?:^|[\st,_]+)(?:at )?(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
-    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$"
+
+# The patterns apply to text in lower case with single spaces, as `_normalize` leaves it.
+_ISO = re.compile(
+    r"""\d{4}-\d\d-\d\d [ t] [01]\d:\d\d (:\d\d)?        # 2026-07-15 08:00
+      | \d{8} ([ t] \d{4} (\d\d)? (z|[-+]\d{4})?)?       # 20260715 or 20260715t0800z
+    """,
+    re.VERBOSE,
 )
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_YEAR_FIRST = re.compile(r"(\d{4})[-/. ] ?(\d\d?)[-/. ] ?(\d\d?)")
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)")
+_TIME_OF_DAY = re.compile(
+    r"""(?:^|[\st,_]+) (?:at\ )?                         # what separates it from the date
+        (?P<hour>\d{1,2})
+        (?: :(?P<minute>\d\d) (?: :(?P<second>\d\d(?:[.,]\d+)?) )?
+          | (?=\ ?[ap]\.?m) )                            # a bare hour needs am or pm
+        \ ? (?:(?P<am_pm>[ap])\.?m\.?)?
+        \ ? (?P<utc>z|utc|gmt)?
+        \ ? (?:(?P<sign>[-+]) (?P<offset_hours>\d\d?) :? (?P<offset_minutes>\d\d)?)?
+        $""",
+    re.VERBOSE,
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")  # "wed, " or "wednesday "
+_YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-/. ] ?(?P<month>\d\d?)[-/. ] ?(?P<day>\d\d?)")  # 2026-07-15
+_DIGITS_ONLY = re.compile(r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)")  # 20260715
+# 15.07.2026 or 7/15/26
+_YEAR_LAST = re.compile(r"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<second>\d\d?)(?P=mark) ?(?P<year>\d{4}|\d\d)(?!\d)")
+# 15-jul-26 or 15th july 2026
 _DAY_THEN_NAME = re.compile(r"(?P<day>\d\d?)(?:st|nd|rd|th)?[-/. ]*(?P<month>[a-z]{3,})[-/., ]*(?P<year>\d{4}|\d\d)")
+# july 15, 2026
 _NAME_THEN_DAY = re.compile(r"(?P<month>[a-z]{3,})[-/. ]*(?P<day>\d\d?)(?:st|nd|rd|th)?[-/, ]+(?P<year>\d{4}|\d\d)")
 
 
+class AmbiguousDateError(ValueError):
+    """The day or the month could come first."""
+
+
 def day_comes_first(cells: Iterable[object]) -> bool | None:
-    """What a column's dates such as 15/07/2026 show about their order. None if they show nothing, or both."""
-    found = [match for cell in cells if isinstance(cell, str) and (match := _YEAR_LAST.match(_tidy(cell)))]
-    day_first, month_first = (any(int(match[group]) > 12 for match in found) for group in (1, 3))
+    """True if a column has a date such as 15/07/2026, False for 07/15/2026, and None if it has neither or both."""
+    matches = [_YEAR_LAST.match(_normalize(cell)) for cell in cells if isinstance(cell, str)]
+    day_first = any(int(match["first"]) > 12 for match in matches if match)
+    month_first = any(int(match["second"]) > 12 for match in matches if match)
     return day_first if day_first != month_first else None
 
 
 def parse_time(cell: object, day_first: bool | None = None) -> datetime:
-    """To the nearest second, since spreadsheets keep times as fractions of a day. Raises ValueError."""
+    """Read a date, a time of day or both, to the nearest second, since spreadsheets keep times as fractions of a day.
+
+    Parameters
+    ----------
+    cell : text, or a workbook's date or time. A time of day alone gets the date `ANY_DAY`.
+    day_first : whether 01/02/2026 is 1 February. If None, such a date raises `AmbiguousDateError`.
+
+    Raises
+    ------
+    ValueError : with a message for the user.
+    """
     try:
         moment = _parse(cell, day_first)
         return (moment + timedelta(microseconds=500_000)).replace(microsecond=0)
@@ -43,12 +78,10 @@ def parse_time(cell: object, day_first: bool | None = None) -> datetime:
         ) from None
 
 
-class AmbiguousDateError(ValueError):
-    """The day or the month could come first."""
-
-
-def _tidy(text: str) -> str:
-    return _WEEKDAY.sub("", " ".join(text[:100].casefold().split()))
+def _normalize(text: str) -> str:
+    """The text in lower case, with single spaces and no leading weekday. It is cut short to keep the patterns quick."""
+    words = text[:100].casefold().split()
+    return _WEEKDAY.sub("", " ".join(words))
 
 
 def _parse(cell: object, day_first: bool | None) -> datetime:
@@ -58,49 +91,77 @@ def _parse(cell: object, day_first: bool | None) -> datetime:
         return datetime.combine(cell, time())
     if isinstance(cell, time):
         return datetime.combine(ANY_DAY, cell)
-    text = _tidy(str(cell))
-    if re.fullmatch(r"\d{4}-\d\d-\d\d[ t][01]\d:\d\d(:\d\d)?|\d{8}([ t]\d{4}(\d\d)?(z|[-+]\d{4})?)?", text):
+
+    text = _normalize(str(cell))
+    if _ISO.fullmatch(text):
         return datetime.fromisoformat(text.upper())
-    clock = _CLOCK.search(text)
-    if not clock:
-        return _day(text, day_first)
-    hour, minute, second = (
-        int(clock["hour"]),
-        int(clock["minute"] or 0),
-        float((clock["second"] or "0").replace(",", ".")),
-    )
-    if hour > (12 if clock["half"] else 24) or minute >= 60 or second >= 60 or (hour == 24 and minute + second):
+    time_of_day = _TIME_OF_DAY.search(text)
+    if not time_of_day:
+        return _parse_date(text, day_first)
+    since_midnight = _since_midnight(time_of_day)
+    date_text = text[: time_of_day.start()]
+    midnight = _parse_date(date_text, day_first) if date_text else ANY_DAY
+    return midnight.replace(tzinfo=_zone(time_of_day)) + since_midnight
+
+
+def _since_midnight(time_of_day: re.Match[str]) -> timedelta:
+    """The time that a match of `_TIME_OF_DAY` shows. 24:00 is a whole day, and 12 am is midnight."""
+    hour = int(time_of_day["hour"])
+    minute = int(time_of_day["minute"] or 0)
+    second = float((time_of_day["second"] or "0").replace(",", "."))
+    am_pm = time_of_day["am_pm"]
+    last_hour = 12 if am_pm else 24
+    if hour > last_hour or minute >= 60 or second >= 60 or (hour == 24 and minute + second > 0):
         raise ValueError
-    if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"] == "p")
-    day = _day(text[: clock.start()], day_first) if clock.start() else ANY_DAY
-    return day.replace(tzinfo=_zone(clock)) + timedelta(hours=hour, minutes=minute, seconds=second)
+    if am_pm:
+        hour %= 12
+    if am_pm == "p":
+        hour += 12
+    return timedelta(hours=hour, minutes=minute, seconds=second)
 
 
-def _zone(clock: re.Match[str]) -> tzinfo | None:
-    if not clock["sign"]:
-        return UTC if clock["utc"] else None
-    offset = timedelta(hours=int(clock["hours"]), minutes=int(clock["minutes"] or 0))
-    if offset > timedelta(hours=14):
+def _zone(time_of_day: re.Match[str]) -> tzinfo | None:
+    if not time_of_day["sign"]:
+        return UTC if time_of_day["utc"] else None
+    offset = timedelta(hours=int(time_of_day["offset_hours"]), minutes=int(time_of_day["offset_minutes"] or 0))
+    if offset > timedelta(hours=MAX_UTC_OFFSET_H):
         raise ValueError
-    return timezone(offset if clock["sign"] == "+" else -offset)
+    return timezone(offset if time_of_day["sign"] == "+" else -offset)
 
 
-def _day(text: str, day_first: bool | None) -> datetime:
-    if match := _YEAR_FIRST.fullmatch(text) or re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
-        return datetime(int(match[1]), int(match[2]), int(match[3]))
-    if match := _YEAR_LAST.fullmatch(text):
-        first, second = int(match[1]), int(match[3])
-        if day_first is None:
-            if match[2] != "." and first != second and max(first, second) <= 12:  # with dots, the day always leads
-                raise AmbiguousDateError
-            day_first = second <= 12
-        return datetime(_year(match[4]), *((second, first) if day_first else (first, second)))
-    if match := _DAY_THEN_NAME.fullmatch(text) or _NAME_THEN_DAY.fullmatch(text):
-        month = [name.startswith(match["month"]) for name in _MONTHS].index(True) + 1
-        return datetime(_year(match["year"]), month, int(match["day"]))
+def _parse_date(text: str, day_first: bool | None) -> datetime:
+    match = _YEAR_FIRST.fullmatch(text) or _DIGITS_ONLY.fullmatch(text)
+    if match:
+        return datetime(int(match["year"]), int(match["month"]), int(match["day"]))
+    match = _YEAR_LAST.fullmatch(text)
+    if match:
+        return _date_with_year_last(match, day_first)
+    match = _DAY_THEN_NAME.fullmatch(text) or _NAME_THEN_DAY.fullmatch(text)
+    if match:
+        return datetime(_year(match["year"]), _month(match["month"]), int(match["day"]))
+    raise ValueError
+
+
+def _date_with_year_last(match: re.Match[str], day_first: bool | None) -> datetime:
+    first = int(match["first"])
+    second = int(match["second"])
+    if day_first is None:
+        fits_both_orders = first != second and max(first, second) <= 12
+        if fits_both_orders and match["mark"] != ".":  # with dots, the day always leads
+            raise AmbiguousDateError
+        day_first = second <= 12
+    if day_first:
+        return datetime(_year(match["year"]), month=second, day=first)
+    return datetime(_year(match["year"]), month=first, day=second)
+
+
+def _month(abbreviation: str) -> int:
+    for number, name in enumerate(_MONTHS, start=1):
+        if name.startswith(abbreviation):
+            return number
     raise ValueError
 
 
 def _year(digits: str) -> int:
+    """Two digits are a year from 1969 to 2068."""
     return int(digits) if len(digits) == 4 else datetime.strptime(digits, "%y").year

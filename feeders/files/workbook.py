@@ -12,7 +12,7 @@ MAX_UNPACKED_MB = 100
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx and .xls files begin
 
 Cell = str | float | date | time  # an empty cell is ""
-Line = tuple[int, list[Cell]]
+Line = tuple[int, list[Cell]]  # a line number, from 1, and the cells on that line
 
 
 def read_sheets(data: bytes, source: str) -> dict[str, list[Line]]:
@@ -28,6 +28,7 @@ def read_sheets(data: bytes, source: str) -> dict[str, list[Line]]:
 
 
 def _open(data: bytes, source: str, data_only: bool) -> Any:
+    """The openpyxl workbook. With `data_only`, a formula's cell holds the result that was saved with it."""
     import openpyxl  # slow to import, and most tables are CSV
 
     try:
@@ -42,6 +43,22 @@ def _open(data: bytes, source: str, data_only: bool) -> Any:
 
 
 def _lines(sheet: Any, formulas: Any, source: str) -> list[Line]:
+    """The rows that hold anything, from the first column that does."""
+    rows = _filled_cells(sheet, formulas, source)
+    for merged in sheet.merged_cells.ranges:  # a value merged down several rows belongs to each of them
+        value = rows.get(merged.min_row, {}).get(merged.min_col, "")
+        for row in range(merged.min_row, merged.max_row + 1):
+            if row in rows:
+                rows[row][merged.min_col] = value
+    first_column = min((min(cells) for cells in rows.values()), default=1)
+    lines = []
+    for row, cells in sorted(rows.items()):
+        lines.append((row, [cells.get(column, "") for column in range(first_column, max(cells) + 1)]))
+    return lines
+
+
+def _filled_cells(sheet: Any, formulas: Any, source: str) -> dict[int, dict[int, Cell]]:
+    """The values by row and column. `formulas` is the same sheet, with its formulas in place of their results."""
     rows: dict[int, dict[int, Cell]] = {}
     # `iter_rows` would visit billions of empty cells if one far corner of the sheet had been formatted.
     for (row, column), cell in sheet._cells.items():
@@ -52,17 +69,13 @@ def _lines(sheet: Any, formulas: Any, source: str) -> list[Line]:
                 f"{source}, sheet {sheet.title}, cell {cell.coordinate}: the formula has no saved result; "
                 "open the workbook in a spreadsheet and save it again"
             )
-    for merged in sheet.merged_cells.ranges:  # a value merged down several rows belongs to each of them
-        shown = rows.get(merged.min_row, {}).get(merged.min_col, "")
-        for row in range(merged.min_row, merged.max_row + 1):
-            if row in rows:
-                rows[row][merged.min_col] = shown
-    first = min((min(cells) for cells in rows.values()), default=1)
-    return [(row, [rows[row].get(i, "") for i in range(first, max(rows[row]) + 1)]) for row in sorted(rows)]
+    return rows
 
 
 def _value(value: Any) -> Cell:
     if isinstance(value, timedelta):  # a time of day in a duration's format
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    return value if isinstance(value, int | float | date | time) and not isinstance(value, bool) else str(value)
+    if isinstance(value, int | float | date | time) and not isinstance(value, bool):
+        return value
+    return str(value)
