@@ -12,31 +12,44 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 from flexcore.problems.uncertainty import LOAD_CLASSES
 from tdflex.feeders.files.error_text import quoted, suggestion
 
-PERSISTENCE = "persistence"
+PERSISTENCE = "persistence"  # the forecast that repeats the values of a day earlier
+
+_CONTROL_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")  # Unicode's controls, surrogates, and line and paragraph separators
 
 
 def plain_text(value: Any) -> Any:
-    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    """A validator that turns a path into text, and refuses text that is empty or holds a control character."""
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
     if isinstance(value, str):
         if not value.strip():
             raise ValueError("is empty; give a value")
-        if any(unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in value):
+        if any(unicodedata.category(character) in _CONTROL_CATEGORIES for character in value):
             raise ValueError(f"{quoted(value)} holds a control character; put text with backslashes in single quotes")
     return value
 
 
-def _word(value: Any) -> Any:
+def _lower_case(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
 def _or_none(value: Any) -> Any:
+    """Read the word none as None. YAML turns words such as no and off into booleans, which are refused."""
     if isinstance(value, bool):
         raise ValueError(f"cannot be {value}; give a value, or remove the key")
-    return None if _word(value) == "none" else value
+    return None if _lower_case(value) == "none" else value
+
+
+def _zone_remedy(name: str) -> str:
+    general = "use a name such as Europe/Berlin, UTC, or Etc/GMT+8 for 8 hours behind UTC all year"
+    if any(map(str.isdigit, name)):  # the sign in Etc/GMT+8 is the opposite of that in UTC+8, so a near name misleads
+        return general
+    places = sorted(zone for zone in available_timezones() if "/" in zone)
+    return suggestion(name, places) or general
 
 
 _Text = Annotated[str, BeforeValidator(plain_text)]
-_AnyCase = BeforeValidator(_word)
+_AnyCase = BeforeValidator(_lower_case)
 _OrNone = BeforeValidator(_or_none)
 _Year = Annotated[Annotated[int, Field(gt=1900, lt=9000)] | None, _OrNone]
 
@@ -61,12 +74,12 @@ class SeriesKeys(_Keys):
     @field_validator("forecast")
     @classmethod
     def _persistence_in_any_case(cls, name: str | None) -> str | None:
-        return PERSISTENCE if _word(name) == PERSISTENCE else name
+        return PERSISTENCE if _lower_case(name) == PERSISTENCE else name
 
     @field_validator("scale", mode="before")
     @classmethod
     def _is_a_factor(cls, value: Any) -> Any:
-        if _word(value) == "peak":
+        if _lower_case(value) == "peak":
             return "peak"
         try:
             factor = math.nan if isinstance(value, bool) else float(value)
@@ -83,11 +96,7 @@ class SeriesKeys(_Keys):
             try:
                 ZoneInfo(name)
             except (KeyError, ValueError, OSError):
-                near = suggestion(name, sorted(place for place in available_timezones() if "/" in place))
-                remedy = "use a name such as Europe/Berlin, UTC, or Etc/GMT+8 for 8 hours behind UTC all year"
-                # The sign in Etc/GMT+8 is the opposite of that in UTC+8, so the nearest name would mislead.
-                remedy = remedy if any(map(str.isdigit, name)) else near or remedy
-                raise ValueError(f"{quoted(name)} is not an IANA time zone; {remedy}") from None
+                raise ValueError(f"{quoted(name)} is not an IANA time zone; {_zone_remedy(name)}") from None
         return name
 
 
@@ -106,7 +115,7 @@ class WeatherKeys(_Keys):
 
 
 class ProfileKeys(_Keys):
-    """A feeder's series, each from a file of its own choice."""
+    """A feeder's series, which may each come from a different file."""
 
     load: SeriesKeys | None = None
     residential: SeriesKeys | None = None
@@ -118,7 +127,7 @@ class ProfileKeys(_Keys):
 
     @property
     def series(self) -> Mapping[str, SeriesKeys]:
-        """Those that are given, by key."""
+        """The series that are given, by key, without the weather file."""
         return {name: keys for name, keys in self if isinstance(keys, SeriesKeys)}
 
     @model_validator(mode="after")

@@ -2,36 +2,39 @@
 
 import re
 
-import numpy as np
-
-from tdflex.feeders.series.timeline import Timeline
-
-_MONEY = r"[€$£]|(?<![a-z])(eur|euro|usd|gbp|chf|ct|cents?|price|preis|cost|lmp|tariff)(?![a-z])"
-_ENERGY = re.compile(r"(?i)(?<![a-z/])(?<!per[ _])(?<!/ )([kmg]?wh)(?![a-z]| ?/ ?(h\b|m\^?[2²]))")
-_POWER = re.compile(r"(?i)(?<![a-z/])([kg]w)h?(?![a-z])")
+# A currency or a word for a price, as in "Price [EUR/MWh]".
+_MONEY = re.compile(
+    r"[€$£]|(?<![a-z])(eur|euro|usd|gbp|chf|ct|cents?|price|preis|cost|lmp|tariff)(?![a-z])", re.IGNORECASE
+)
+_ENERGY = re.compile(
+    r"""(?<![a-z/]) (?<!per[ _]) (?<!/\ )            # not the end of a word, nor "/MWh" or "per MWh"
+        ([kmg]?wh)
+        (?! [a-z] | \ ?/\ ?(h\b|m\^?[2²]) )          # not the start of a word, nor "MWh/h" or "Wh/m²"
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+_KW_OR_GW = re.compile(r"(?<![a-z/])([kg]w)h?(?![a-z])", re.IGNORECASE)  # kW or GWh, but not /kWh
+_CENTS_PER_KWH = re.compile(r"(?<![a-z])(ct?|cents?|p|rp|øre|öre|¢)[ _./]*(per[ _])?kwh", re.IGNORECASE)  # ct/kWh
+_KWH = re.compile("kwh", re.IGNORECASE)
+_PER_KWH = re.compile("/ ?kwh", re.IGNORECASE)
 
 
 def energy_unit(label: str) -> str | None:
-    """Such as MWh, if the column holds energy for each row."""
-    found = None if re.search(_MONEY, label, re.IGNORECASE) else _ENERGY.search(label)
+    """The unit, such as MWh, of a column that holds the energy of each row. None for any other column."""
+    if _MONEY.search(label):
+        return None
+    found = _ENERGY.search(label)
     return found[1] if found else None
 
 
-def other_than_mw(label: str) -> str | None:
-    found = _POWER.search(label)
-    return found[1] if found else None
+def is_in_kw_or_gw(label: str) -> bool:
+    return _KW_OR_GW.search(label) is not None
 
 
 def price_scale(label: str) -> int | None:
-    """The factor that makes a price for each kWh one for each MWh."""
-    if re.search(r"(?i)(?<![a-z])(ct?|cents?|p|rp|øre|öre|¢)[ _./]*(per[ _])?kwh", label):
+    """The factor that turns a column of prices per kWh into whole currency units per MWh. None for any other column."""
+    if _CENTS_PER_KWH.search(label):
         return 10
-    return 1000 if re.search(r"(?i)kwh", label) and re.search(_MONEY + r"|/ ?kwh", label, re.IGNORECASE) else None
-
-
-def row_hours(timeline: Timeline) -> np.ndarray:
-    """How long each of the sheet's rows lasts."""
-    hours = np.full(len(timeline.layout.sheet.lines), timeline.spacing_s / 3600)
-    real = (timeline.row >= 0) & (timeline.rival < 0)
-    hours[timeline.row[real]] = np.diff(timeline.edges_s)[real] / 3600
-    return hours
+    if _PER_KWH.search(label) or (_KWH.search(label) and _MONEY.search(label)):
+        return 1000
+    return None

@@ -1,4 +1,8 @@
-"""The layouts of downloaded files. Each is a function that recognises a sheet, and a line in `_LAYOUTS`."""
+"""The layouts of files of series.
+
+A layout is read by a function in `_LAYOUTS`. It takes a sheet, and whether the day comes first in its dates if the
+scenario says so. It returns a `Layout`, or None if the sheet is not of its kind.
+"""
 
 import hashlib
 import threading
@@ -11,9 +15,9 @@ from tdflex.feeders.files.text import read_bytes
 from tdflex.feeders.series.layouts import epw, nsrdb, numbered, portals, pvgis, stamped, tmy3
 from tdflex.feeders.series.layouts.base import Layout
 
-KEPT_MB = 20  # of files kept parsed, besides the newest: their cells take about ten times that
+CACHE_MB = 20  # of files kept parsed, besides the newest; their cells take about ten times that in memory
 
-# The first that recognises a sheet reads it. Its second argument says whether the day comes first, if that is known.
+# The first that recognises a sheet reads it, so the particular come before the general.
 _LAYOUTS: tuple[Callable[[Sheet, bool | None], Layout | None], ...] = (
     epw.read,
     tmy3.read,
@@ -22,37 +26,43 @@ _LAYOUTS: tuple[Callable[[Sheet, bool | None], Layout | None], ...] = (
     portals.entsoe,
     portals.smard,
     portals.renewables_ninja,
-    stamped.with_dates,
-    numbered.calendar,
-    numbered.hours,
-    stamped.any_times,
+    stamped.dates_and_times,
+    numbered.year_month_day,
+    numbered.date_and_number,
+    stamped.dates_or_times,
 )
 
-_kept: dict[tuple[str, bytes, bool | None], tuple[Layout, int]] = {}
+# By path, hash of the content and `day_first`: the layout and the bytes in its file. The last used is the last here.
+_cache: dict[tuple[str, bytes, bool | None], tuple[Layout, int]] = {}
 _lock = threading.Lock()
 
 
 def read_layout(path: str, day_first: bool | None = None) -> Layout:
-    """Parses a file once for each content that it has had."""
+    """Read a file and recognise its layout. A file that was read lately is parsed again only if its content changed."""
     data = read_bytes(path)
     key = (path, hashlib.sha256(data).digest(), day_first)
     with _lock:
-        layout = _kept.pop(key)[0] if key in _kept else _recognise(parse_sheet(data, path, epw.head), day_first)
-        while sum(size for _, size in _kept.values()) > KEPT_MB * 2**20:
-            del _kept[next(iter(_kept))]
-        _kept[key] = layout, len(data)
+        if key in _cache:
+            layout, _ = _cache.pop(key)
+        else:
+            layout = _recognise(parse_sheet(data, path, headless=epw.head), day_first)
+        while sum(size for _, size in _cache.values()) > CACHE_MB * 2**20:
+            oldest = next(iter(_cache))
+            del _cache[oldest]
+        _cache[key] = (layout, len(data))
     return layout
 
 
 def forget() -> None:
-    """Frees the files that are kept parsed."""
+    """Empty the cache of parsed files."""
     with _lock:
-        _kept.clear()
+        _cache.clear()
 
 
 def _recognise(sheet: Sheet, day_first: bool | None) -> Layout:
     for read in _LAYOUTS:
-        if layout := read(sheet, day_first):
+        layout = read(sheet, day_first)
+        if layout:
             return layout
     raise InputError(
         f"{sheet.source}: needs one time column, with values such as 2026-07-15 08:00; "

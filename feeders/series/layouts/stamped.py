@@ -3,135 +3,102 @@
 import itertools
 import re
 from dataclasses import replace
-from datetime import timezone
+from typing import Literal
 
 import numpy as np
 
 from tdflex.feeders.files.headers import TIME_NAME, looks_like_time
 from tdflex.feeders.files.sheets import Sheet
 from tdflex.feeders.files.tables import REMARKS, trim
-from tdflex.feeders.series.layouts.base import Layout, Stamps
-from tdflex.feeders.series.times import Times, read_times, texts
-from tdflex.feeders.series.zones import ABBREVIATIONS, DAY_S, ZONE_NAME, Clock, fixed, named_clock
+from tdflex.feeders.series.layouts.base import Layout
+from tdflex.feeders.series.layouts.generic import generic_layout, names_an_end, names_utc
+from tdflex.feeders.series.times import read_times
 
-IN_A_COMMENT = "a comment in the file"
+TimeKind = Literal["date", "time of day", "both"]
 
-_END = re.compile(r".*(ending|endof|end$|end(utc|gmt|local|time|date)|ende$|bis$).*|end.*|he|to|until|validto")
-_CLOCK = re.compile(r"(?i):\d\d|\d ?[ap]\.?m\b|\d{8}[ t]\d{4}")
-_CLOCK_NAME = re.compile("time|zeit|hour|start|end|utc|snapshot|^(he|from|to|von|bis|anfang)$")
-_MIDNIGHT = re.compile(r"(?i)[ t](0?0:00(:00)?|12:00(:00)? ?am)$")
-_STATEMENT = re.compile(
-    rf"(?i)(?<!local )\b(?:clock|time ?zone|tz|zeitzone|times?|time ?stamps?)"
-    rf"[ :=,;(\"]+(?:(?:are|is|given|in) )*({ZONE_NAME})"
-)
-
-
-def names_an_end(sheet: Sheet, column: int) -> bool:
-    return bool(_END.fullmatch(sheet.keys[column])) or bool(re.search(r"(?i)\bend\b", sheet.headers[column]))
+# These three are for cells.
+_STARTS_WITH_TIME_OF_DAY = re.compile(r"\d\d?(:\d\d| ?[ap]\.?m)", re.IGNORECASE)  # 8:00 or 8 am
+_HAS_TIME_OF_DAY = re.compile(r":\d\d|\d ?[ap]\.?m\b|\d{8}[ t]\d{4}", re.IGNORECASE)  # those, or 20260715T0800
+_MIDNIGHT = re.compile(r"[ t](0?0:00(:00)?|12:00(:00)? ?am)$", re.IGNORECASE)  # 00:00 or 12:00:00 AM after a date
+# These two are for `Sheet.keys`.
+_TIME_OF_DAY_KEY = re.compile("time|zeit|hour|start|end|utc|snapshot|^(he|from|to|von|bis|anfang)$")
+_PUBLICATION_KEY = re.compile("publi|creat|updat|modif|issu|revis")  # when the row was written, not when it applies
 
 
-def time_columns(sheet: Sheet) -> dict[int, str]:
-    """The columns of times, likeliest first. Each holds a "date", a "clock" or "both"."""
-    kinds = {}
-    for i, cells in enumerate(sheet.columns):
-        first = "" if sheet.keys[i] in REMARKS else trim(str(cells[0])).removeprefix("'")
-        if not looks_like_time(first) or (first.isdigit() and sheet.keys[i] and not TIME_NAME.fullmatch(sheet.keys[i])):
-            continue
-        if re.match(r"(?i)\d\d?(:\d\d| ?[ap]\.?m)", first):
-            kinds[i] = "clock"
-        else:  # a spreadsheet writes a date as midnight, and may write midnight as a date
-            distinct = (str(cell) for cell, _ in itertools.groupby(cells))
-            kinds[i] = "both" if any(_CLOCK.search(_MIDNIGHT.sub("", cell)) for cell in distinct) else "date"
+def find_time_columns(sheet: Sheet) -> dict[int, TimeKind]:
+    """What each column of times holds, likeliest first: starts before ends, then UTC, then those named as times."""
+    kinds: dict[int, TimeKind] = {}
+    for column in range(len(sheet.columns)):
+        kind = _time_kind(sheet, column)
+        if kind:
+            kinds[column] = kind
+    if len(kinds) > 1:
+        kinds = {column: kind for column, kind in kinds.items() if not _PUBLICATION_KEY.search(sheet.keys[column])}
 
-    def rank(i: int) -> tuple[bool, ...]:
-        aside = re.search("publi|creat|updat|modif|issu|revis", sheet.keys[i]) is not None
-        return aside, names_an_end(sheet, i), not _is_utc(sheet, i), not TIME_NAME.fullmatch(sheet.keys[i])
+    def rank(column: int) -> tuple[bool, ...]:
+        return names_an_end(sheet, column), not names_utc(sheet, column), not TIME_NAME.fullmatch(sheet.keys[column])
 
-    return {i: kinds[i] for i in sorted(kinds, key=rank) if not rank(i)[0] or len(kinds) == 1}
+    return {column: kinds[column] for column in sorted(kinds, key=rank)}
 
 
-def with_dates(sheet: Sheet, day_first: bool | None) -> Layout | None:
-    kinds = time_columns(sheet)
-    dates = next((i for i, kind in kinds.items() if kind == "date"), None)
-    # A time of day such as a sunrise or a duration is not the row's own.
-    clocks = [] if dates is None else [i for i in kinds if i == dates + 1 or _CLOCK_NAME.search(sheet.keys[i])]
-    usable = [i for i, kind in kinds.items() if kind == "both" or (kind == "clock" and i in clocks)]
-    if not usable:
+def _time_kind(sheet: Sheet, column: int) -> TimeKind | None:
+    key = sheet.keys[column]
+    cells = sheet.columns[column]
+    first = trim(str(cells[0])).removeprefix("'")
+    if key in REMARKS or not looks_like_time(first):
         return None
-    column = usable[0]
-    dates = dates if kinds[column] == "clock" else None
-    times = read_times(sheet, column, day_first, dates)
-    ends = [i for i in usable[1:] if names_an_end(sheet, i) and _is_utc(sheet, i) == _is_utc(sheet, column)]
-    if ends and not names_an_end(sheet, column):
+    if first.isdigit() and key and not TIME_NAME.fullmatch(key):  # under another header, 20260715 is a number
+        return None
+    if _STARTS_WITH_TIME_OF_DAY.match(first):
+        return "time of day"
+    # A spreadsheet writes a date as midnight, and may write midnight as a date, so only other times count.
+    for cell, _ in itertools.groupby(cells):
+        if _HAS_TIME_OF_DAY.search(_MIDNIGHT.sub("", str(cell))):
+            return "both"
+    return "date"
+
+
+def columns_holding(kinds: dict[int, TimeKind], kind: TimeKind) -> list[int]:
+    return [column for column in kinds if kinds[column] == kind]
+
+
+def dates_and_times(sheet: Sheet, day_first: bool | None) -> Layout | None:
+    """Rows with a date and a time of day, in one cell or in two, and perhaps with their end in another column."""
+    kinds = find_time_columns(sheet)
+    date_column = next(iter(columns_holding(kinds, "date")), None)
+
+    def gives_row_times(column: int) -> bool:
+        if kinds[column] == "time of day" and date_column is not None:  # it might be a sunrise or a duration
+            return column == date_column + 1 or _TIME_OF_DAY_KEY.search(sheet.keys[column]) is not None
+        return kinds[column] == "both"
+
+    candidates = [column for column in kinds if gives_row_times(column)]
+    if not candidates:
+        return None
+    main, *others = candidates
+    times = read_times(sheet, main, day_first, dates=date_column if kinds[main] == "time of day" else None)
+
+    in_utc = names_utc(sheet, main)
+    ends = [column for column in others if names_an_end(sheet, column) and names_utc(sheet, column) == in_utc]
+    if ends and not names_an_end(sheet, main):
         times = times.until(read_times(sheet, ends[0], day_first))
-    if times.offset_s is None and len({_is_utc(sheet, i) for i in usable}) == 2 and _is_utc(sheet, column):
-        # The file has local times too, and a timezone key that means those must not move these.
+    has_local_times = not all(names_utc(sheet, column) for column in others)
+    if in_utc and has_local_times and times.offset_s is None:
+        # A key timezone would be meant for the local times. With offsets of zero, it cannot move these.
         times = replace(times, offset_s=np.zeros_like(times.clock_s))
-    return table(sheet, times, (column, *kinds))
+    return generic_layout(sheet, times, (main, *kinds))
 
 
-def any_times(sheet: Sheet, day_first: bool | None) -> Layout | None:
-    """Times of day alone, or days alone. Failing those, a column named as times, so that its fault is told."""
-    kinds = time_columns(sheet)
-    named = (i for i, key in enumerate(sheet.keys) if TIME_NAME.fullmatch(key))
-    column = next((i for i in kinds if kinds[i] == "date"), next(iter(kinds), next(named, None)))
-    if column is None:
+def dates_or_times(sheet: Sheet, day_first: bool | None) -> Layout | None:
+    """Rows with a date alone or a time of day alone. Failing those, a column named as times is read, for its errors."""
+    kinds = find_time_columns(sheet)
+    named_as_times = [column for column, key in enumerate(sheet.keys) if TIME_NAME.fullmatch(key)]
+    candidates = [*columns_holding(kinds, "date"), *kinds, *named_as_times]
+    if not candidates:
         return None
-    dates = sheet.find("date|datum|day") if kinds.get(column) == "clock" else None  # unreadable, but not to be ignored
-    return table(sheet, read_times(sheet, column, day_first, None if dates == column else dates), (column, *kinds))
-
-
-def table(sheet: Sheet, times: Times, columns: tuple[int, ...], stamps: Stamps | None = None) -> Layout:
-    """A layout with whatever the sheet says of its clock. The times come from the first of `columns`."""
-    for i in range(len(sheet.keys)):
-        if re.fullmatch("(time)?zone(start)?|tz|zeitzone(von)?", sheet.keys[i]):
-            marks = np.char.upper(np.char.strip(np.array(texts(sheet, i), "U8")))
-            if np.isin(marks, [*ABBREVIATIONS, "UTC", "GMT"]).all():
-                times, columns = replace(times, marks=marks), (*columns, i)
-                break
-        elif re.fullmatch("dst(flag)?|repeatedhour(flag)?", sheet.keys[i]):
-            flagged = np.array([text.strip().lower() in ("y", "yes", "true", "1") for text in texts(sheet, i)])
-            columns = (*columns, i)
-            if flagged.any() and times.day_s is not None and _only_repeats(times.wall_s, flagged):
-                times = replace(times, marks=np.where(flagged, "*", ""))
-    clock = _clock(sheet, times, columns[0])
-    notes: tuple[str, ...] = ()
-    if not clock and times.offset_s is None and (word := re.search(rf"\b{ZONE_NAME}", sheet.title)):
-        notes = (f"its title mentions {word[0]}, which was not taken for its clock; the series key timezone sets that",)
-    return Layout("table", sheet, times, columns, clock, stamps or _stamps(sheet, times, columns[0]), notes=notes)
-
-
-def _only_repeats(wall_s: np.ndarray, flagged: np.ndarray) -> bool:
-    """Some files flag the repeated hour, and others the whole summer."""
-    return bool(np.isin(wall_s[flagged], wall_s[~flagged]).all())
-
-
-def _is_utc(sheet: Sheet, column: int) -> bool:
-    return re.search("utc|gmt", sheet.keys[column]) is not None
-
-
-def _clock(sheet: Sheet, times: Times, column: int) -> Clock | None:
-    if clock := named_clock(re.sub("(?<=[a-z])(?=UTC|GMT)", " ", sheet.label(column)), "the file's header"):
-        return clock
-    if _is_utc(sheet, column):
-        return Clock(fixed(0), "the file's header")
-    if times.marks is not None and (names := set(times.marks.tolist()) - {"", "*"}):
-        clock = named_clock("/".join(sorted(names)[:2]), "the file's rows")
-        if clock and isinstance(clock.otherwise, timezone):  # on each row, even CET means what it says
-            return Clock(clock.otherwise, clock.origin, clock.zone)
-        return clock
-    if statement := _STATEMENT.search(sheet.title):
-        return named_clock(statement[1], IN_A_COMMENT)
-    if re.fullmatch(r"\d{8}:\d{4}", trim(str(sheet.columns[column][0]))):
-        return Clock(fixed(0), "PVGIS's form of times")
-    return None
-
-
-def _stamps(sheet: Sheet, times: Times, column: int) -> Stamps:
-    if times.length_s is not None:
-        return "start"
-    if names_an_end(sheet, column):
-        return "end"
-    if times.clock_s.max() < DAY_S or times.clock_s[np.argmin(times.wall_s)] == 0:  # 24:00 may just close a day
-        return "start"
-    return "end" if 0 < times.clock_s.min() <= 3600 else "unknown"
+    main = candidates[0]
+    # A column that is named as dates, and cannot be read as such, must give an error and not be ignored.
+    date_column = sheet.find("date|datum|day")
+    if kinds.get(main) != "time of day" or date_column == main:
+        date_column = None
+    return generic_layout(sheet, read_times(sheet, main, day_first, date_column), (main, *kinds))

@@ -5,7 +5,8 @@ import csv
 import numpy as np
 import pytest
 
-from tdflex.feeders.series.reading import describe, read_columns
+from tdflex.feeders.series.description import describe
+from tdflex.feeders.series.reading import read_columns
 
 BERLIN = "Europe/Berlin"
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flexcore.errors import InputError
-from tdflex.feeders.series.profiles import feeder_profiles, system_load
+from tdflex.feeders.series.profiles import feeder_profiles, system_series
 
 BERLIN = ZoneInfo("Europe/Berlin")
 NOON = datetime(2026, 7, 15, 12)
@@ -37,14 +37,16 @@ def save(tmp_path_factory):
 
 def test_built_in_day():
     day = stamps(datetime(2026, 7, 15), 96, 15)
-    profiles, (system, notes) = feeder_profiles(None, day, 15, 96), system_load("builtin", day, 15, 96)
-    assert "synthetic" in profiles.notes[0] and "synthetic" in notes[0]
+    profiles = feeder_profiles(None, day, 15, 96)
+    built_in = system_series("builtin", day, 15, 96)
+    system = built_in.planned
+    assert "synthetic" in profiles.notes[0] and "synthetic" in built_in.notes[0]
     assert profiles.load.max(axis=0).tolist() == [1, 1, 1]
     assert np.all((profiles.load.min(axis=0) >= 0.45) & (profiles.load.min(axis=0) <= 0.55))
     assert np.flatnonzero(profiles.pv_pu).tolist() == list(range(22, 80))
     extremes = [profiles.pv_pu.max(), profiles.outdoor_c.min(), profiles.outdoor_c.max(), system.min(), system[73]]
     assert extremes == pytest.approx([0.9, 22, 34, 0.6, 1], abs=0.01)
-    assert system_load("flat", day, 15, 96)[0].tolist() == [1] * 96
+    assert system_series("flat", day, 15, 96).planned.tolist() == [1] * 96
 
 
 @pytest.mark.parametrize("minutes", [7, 60, 1440])
@@ -62,7 +64,7 @@ def test_built_in_energy_does_not_depend_on_the_step(minutes):
 )
 def test_date_spellings(save, spelling):
     times = [stamp.strftime(spelling) for stamp in stamps(NOON - timedelta(hours=1), 4)]
-    assert system_load(save(table(times)), stamps(NOON, 3), 60, 3)[0].tolist() == [0.2, 0.3, 0.4]
+    assert system_series(save(table(times)), stamps(NOON, 3), 60, 3).planned.tolist() == [0.2, 0.3, 0.4]
 
 
 @pytest.mark.parametrize(
@@ -76,7 +78,7 @@ def test_date_spellings(save, spelling):
     ids=["date and time apart", "pandas index", "percent and newest first", "faults outside the run"],
 )
 def test_layouts(save, text):
-    assert system_load(save(text), stamps(NOON, 2), 60, 2)[0].tolist() == [0.5, 1.125]
+    assert system_series(save(text), stamps(NOON, 2), 60, 2).planned.tolist() == [0.5, 1.125]
 
 
 def test_workbook_times_are_rounded(tmp_path):
@@ -106,7 +108,7 @@ def test_clock_changes(save, start, form):
         "offset": str,
         "utc": lambda t: f"{t.astimezone(UTC):%Y-%m-%dT%H:%MZ}",
     }
-    load, _ = system_load(save(table([write[form](stamp) for stamp in periods])), periods, 30, 8)
+    load = system_series(save(table([write[form](stamp) for stamp in periods])), periods, 30, 8).planned
     assert load.tolist() == [(k + 1) / 10 for k in range(8)]
 
 
@@ -114,7 +116,7 @@ def test_clock_changes(save, start, form):
 def test_a_day_without_dates_follows_the_clock(save, start):
     periods = stamps(start, 30, 60, BERLIN)
     path = save(table([f"{hour}:00" for hour in range(24)], [hour / 100 for hour in range(24)]))
-    assert system_load(path, periods, 60, 30)[0].tolist() == [stamp.hour / 100 for stamp in periods]
+    assert system_series(path, periods, 60, 30).planned.tolist() == [stamp.hour / 100 for stamp in periods]
 
 
 def hours(*numbers):
@@ -151,7 +153,7 @@ def test_refusals_name_the_cause(save, message):
 def test_a_skipped_hour_shows_that_the_file_keeps_another_time(save):
     path = save(table(stamps(datetime(2026, 3, 29), 6)))
     with pytest.raises(InputError, match="skip 2026-03-29 02:00"):
-        system_load(path, stamps(datetime(2026, 3, 29), 2, 60, BERLIN), 60, 2)
+        system_series(path, stamps(datetime(2026, 3, 29), 2, 60, BERLIN), 60, 2)
 
 
 @given(st.lists(st.floats(0, 1), min_size=2, max_size=12), st.integers(5, 90), st.integers(1, 9), st.integers(0, 1))
@@ -159,13 +161,15 @@ def test_resampling_gives_time_weighted_means(save, values, row_minutes, step_mi
     by_minute = np.repeat(values, row_minutes)[late:]
     count = len(by_minute) // step_minutes
     periods = stamps(NOON + timedelta(minutes=late), count + 2, step_minutes)
-    load, _ = system_load(save(table(stamps(NOON, len(values), row_minutes), values)), periods, step_minutes, count)
+    load = system_series(
+        save(table(stamps(NOON, len(values), row_minutes), values)), periods, step_minutes, count
+    ).planned
     assert load == pytest.approx(by_minute[: count * step_minutes].reshape(count, -1).mean(axis=1), abs=1e-12)
 
 
 @given(st.text("0123456789-/.: +tTzZpam", max_size=24))
 def test_any_time_is_read_or_refused(save, time):
     try:
-        system_load(save(table([time])), stamps(NOON, 1, zone=BERLIN), 60, 1)
+        system_series(save(table([time])), stamps(NOON, 1, zone=BERLIN), 60, 1)
     except InputError as error:
         assert "profile.csv" in str(error)

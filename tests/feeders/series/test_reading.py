@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from flexcore.errors import InputError
+from tdflex.feeders.series.description import describe
 from tdflex.feeders.series.keys import ProfileKeys, SeriesKeys
 from tdflex.feeders.series.layouts import read_layout
-from tdflex.feeders.series.profiles import feeder_profiles, system_load, system_series
-from tdflex.feeders.series.reading import describe, read_columns
+from tdflex.feeders.series.profiles import feeder_profiles, system_series
+from tdflex.feeders.series.reading import read_columns
 
 BERLIN = "Europe/Berlin"
 
@@ -143,7 +144,7 @@ def test_profiles_hold_forecasts_and_keep_the_outcome_apart(hourly, write, perio
         "pv": [1, 0],
     }
     assert list(profiles.descriptions) == ["load", "pv"]
-    assert system_load(SeriesKeys(**load), stamps, 60, 2)[0].tolist() == [0.7, 0.75, 0.8]
+    assert system_series(SeriesKeys(**load), stamps, 60, 2).planned.tolist() == [0.7, 0.75, 0.8]
     assert system_series(SeriesKeys(**load), stamps, 60, 2).actual.tolist() == [0.8, 0.9, 1]
 
 
@@ -158,9 +159,9 @@ def test_a_plain_table_follows_its_comment_unless_that_would_stop_the_run(write,
     path = write(
         "# a test", "# time in UTC and load in per unit", "time,load", *(f"2026-01-15 0{h}:00,0.{h}" for h in (7, 8, 9))
     )
-    assert system_load(path, periods("2026-01-15 08:00", 2, BERLIN), 60, 2)[0].tolist() == [0.7, 0.8]
-    load, notes = system_load(path, periods("2026-01-15 07:00", 2, BERLIN), 60, 2)
-    assert load.tolist() == [0.7, 0.8] and "read on the scenario's clock" in notes[0]
+    assert system_series(path, periods("2026-01-15 08:00", 2, BERLIN), 60, 2).planned.tolist() == [0.7, 0.8]
+    load = system_series(path, periods("2026-01-15 07:00", 2, BERLIN), 60, 2)
+    assert load.planned.tolist() == [0.7, 0.8] and "read on the scenario's clock" in load.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -173,7 +174,7 @@ def test_a_plain_table_follows_its_comment_unless_that_would_stop_the_run(write,
 def test_a_plain_table_takes_the_downloads_times(write, periods, times):
     skipped = ["29.03.2026 02:00 - 29.03.2026 03:00,"] * ("-" in times[0])
     path = write("time,load", f"{times[0]},0.1", *skipped, f"{times[1]},0.2")
-    assert system_load(path, periods("2026-03-29 01:00", 2, BERLIN), 60, 2)[0].tolist() == [0.1, 0.2]
+    assert system_series(path, periods("2026-03-29 01:00", 2, BERLIN), 60, 2).planned.tolist() == [0.1, 0.2]
 
 
 def test_a_plain_table_with_other_columns_says_how_to_choose(write, periods):
