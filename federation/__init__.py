@@ -1,1 +1,1 @@
-"""A scenario becomes processes: scenario file, HELICS wiring, supervisor and run folder."""
+"""Runs a scenario as a co-simulation: its file, the HELICS connections, the processes and the run folder."""

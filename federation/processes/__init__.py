@@ -1,1 +1,1 @@
-"""Playing the federates' roles: starting them, watching them and closing the run."""
+"""The processes of a run: starting the federates, running and watching them, and finishing the run."""

@@ -43,6 +43,8 @@ Count = Annotated[int | KindCount, *or_mapping(KindCount, Annotated[Whole, Field
 
 
 class FleetCounts(Section):
+    """A fleet to generate. With `network`, the network's own PV and storage become devices too."""
+
     pv: Count = 0
     storage: Count = 0
     hvac: Count = 0
@@ -54,21 +56,29 @@ class FleetCounts(Section):
 
     @property
     def counts(self) -> dict[str, int]:
-        return {kind: value.count if isinstance(value, KindCount) else value for kind, value in self if kind in KINDS}
+        """How many devices of each kind to generate."""
+        counts = {}
+        for key, value in self:
+            if key in KINDS:
+                counts[key] = value.count if isinstance(value, KindCount) else value
+        return counts
 
     @property
-    def given(self) -> dict[str, dict[str, Any]]:
+    def shared_keys(self) -> dict[str, dict[str, Any]]:
         """By kind, the keys that its devices all get."""
         return {kind: dict(value.model_extra or {}) for kind, value in self if isinstance(value, KindCount)}
 
     @model_validator(mode="after")
-    def _is_a_fleet(self) -> Self:
-        _check_device_count(sum(self.counts.values()) or self.network)
-        for kind, given in self.given.items():
+    def _check_counts_and_shared_keys(self) -> Self:
+        generated = sum(self.counts.values())
+        if generated or not self.network:  # the network's own devices can be counted only once it is read
+            _check_device_count(generated)
+        for kind, shared in self.shared_keys.items():
             known = [key for key in KINDS[kind].model_fields if key not in ("name", "kind")]
-            for key in given.keys() - known:
-                remedy = suggestion(key, known) or f"use count, {', '.join(known)}"
-                raise ValueError(f"{kind} has no key {quoted(key)} to share; {remedy}")
+            for key in shared:
+                if key not in known:
+                    remedy = suggestion(key, known) or f"use count, {', '.join(known)}"
+                    raise ValueError(f"{kind} has no key {quoted(key)} to share; {remedy}")
         return self
 
 
@@ -77,26 +87,30 @@ def _check_device_count(count: int) -> None:
         raise ValueError(f"has {count:,} devices; give a feeder from 1 to {MAX_DEVICES:,}")
 
 
-def _empty_cell(item: Any) -> bool:
-    """As in the records of a pandas table."""
+def _is_empty_cell(item: Any) -> bool:
+    """Whether a value is NaN, as an empty cell is in the records of a pandas table."""
     return isinstance(item, float) and math.isnan(item)
 
 
-def _device(value: Any) -> Any:
+def _read_device(value: Any) -> Any:
+    """The device that a mapping of keys describes. Any other value is left for pydantic to check."""
     if not isinstance(value, Mapping):
         return value
-    filled = {key: item for key, item in value.items() if not _empty_cell(item)}
-    given = {key: lower_case(item) if key in ("kind", "phase") else item for key, item in filled.items()}
-    if not isinstance(given.get("kind"), str) or given["kind"] not in KINDS:
+    keys = {key: item for key, item in value.items() if not _is_empty_cell(item)}
+    for key in ("kind", "phase"):
+        if key in keys:
+            keys[key] = lower_case(keys[key])
+    kind = keys.get("kind")
+    if not isinstance(kind, str) or kind not in KINDS:
         raise ValueError(f"needs a kind that is one of {', '.join(KINDS)}")
-    return KINDS[given["kind"]].model_validate(given)
+    return KINDS[kind].model_validate(keys)
 
 
-_DEVICE_LIST = TypeAdapter(tuple[Annotated[Device, BeforeValidator(_device)], ...])
+_DEVICE_LIST = TypeAdapter(tuple[Annotated[Device, BeforeValidator(_read_device)], ...])
 
 
-def _devices(value: Any, _union: Any) -> Any:
-    """Chooses by the value's form, so that errors speak of that form alone and not of all three."""
+def _read_devices(value: Any, _default_validator: Any) -> Any:
+    """Validate the one of the three forms that was given, so that errors speak of that form alone."""
     if isinstance(value, str | os.PathLike):
         return plain_text(value)
     if isinstance(value, Mapping | FleetCounts):
@@ -115,4 +129,6 @@ def _dump_devices(value: FleetCounts | tuple[Device, ...] | str) -> Any:
     return value if isinstance(value, str) else value.model_dump()
 
 
-Devices = Annotated[FleetCounts | tuple[Device, ...] | str, WrapValidator(_devices), PlainSerializer(_dump_devices)]
+Devices = Annotated[
+    FleetCounts | tuple[Device, ...] | str, WrapValidator(_read_devices), PlainSerializer(_dump_devices)
+]

@@ -1,4 +1,7 @@
-"""What the values of scenario keys may be."""
+"""The pydantic types that scenario keys are declared with.
+
+A scenario file's values all arrive as text (see `plain_yaml`), and these types convert them.
+"""
 
 import re
 from collections.abc import Mapping
@@ -16,17 +19,25 @@ from pydantic import (
 from tdflex.feeders.files.error_text import quoted
 from tdflex.feeders.series.keys import plain_text
 
+MAX_LISTED_REPEATS = 10
 
-def _number(value: Any) -> Any:
+
+def _not_a_bool(value: Any) -> Any:
+    """pydantic would take True for 1."""
     if isinstance(value, bool):
         raise ValueError(f"should be a number, not {value}")
     return value
 
 
-def _whole(value: Any) -> Any:
-    if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.000", value):
+def _whole_number(value: Any) -> Any:
+    """Accept 1e3 for a thousand. Refuse 1.000, which is one in some countries and a thousand in others."""
+    if not isinstance(value, str):
+        return _not_a_bool(value)
+    if re.fullmatch(r"[1-9]\d{0,2}\.000", value):
         raise ValueError(f"{quoted(value)} is ambiguous: the point could mark decimals or thousands; leave it out")
-    return float(value) if isinstance(value, str) and re.fullmatch(r"\d+(\.\d*)?[eE]\+?\d+", value) else _number(value)
+    if re.fullmatch(r"\d+(\.\d*)?[eE]\+?\d+", value):
+        return float(value)
+    return value
 
 
 def lower_case(value: Any) -> Any:
@@ -37,31 +48,45 @@ def _or_none(value: Any) -> Any:
     return None if isinstance(value, str) and lower_case(value) == "none" else value
 
 
-Whole = Annotated[int, BeforeValidator(_whole)]
-Number = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole_number)]
+Number = Annotated[float, BeforeValidator(_not_a_bool)]
 Text = Annotated[str, BeforeValidator(plain_text)]
 AnyCase = BeforeValidator(lower_case)
-OrNone = BeforeValidator(_or_none)
+OrNone = BeforeValidator(_or_none)  # the word none, in any case, is None
 
 
 class Section(BaseModel):
+    """A group of scenario keys. It is immutable, and refuses keys that it does not know."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
 def check_unique(names: list[str], what: str) -> None:
-    first: dict[str, int] = {}
-    repeats = [f"{first[name]} and {i}" for i, name in enumerate(names) if first.setdefault(name, i) != i]
-    if repeats:
-        example = next(name for i, name in enumerate(names) if first[name] != i)
-        raise ValueError(f"{what} {', '.join(repeats[:10])} have the same name ({quoted(example)}); give each its own")
+    """Refuse names that are repeated. `what` is the plural of what they name, for the message."""
+    first_position: dict[str, int] = {}
+    repeated = []
+    for position, name in enumerate(names):
+        if name in first_position:
+            repeated.append(position)
+        else:
+            first_position[name] = position
+    if repeated:
+        pairs = [f"{first_position[names[position]]} and {position}" for position in repeated[:MAX_LISTED_REPEATS]]
+        example = quoted(names[repeated[0]])
+        raise ValueError(f"{what} {', '.join(pairs)} have the same name ({example}); give each its own")
 
 
 def or_mapping(model: type[BaseModel], plain: Any) -> tuple[Any, Any]:
-    """For a key that takes a mapping or a `plain` value. Errors then speak of the form that was given alone."""
-    other = TypeAdapter(plain, config=ConfigDict(allow_inf_nan=False))
+    """The validator and the serializer of a key that takes either the keys of `model` or a value of type `plain`.
 
-    def read(value: Any, _union: Any) -> Any:
-        return model.model_validate(value) if isinstance(value, Mapping | model) else other.validate_python(value)
+    A union would report the errors of both forms. This reports only those of the form that was given.
+    """
+    plain_adapter = TypeAdapter(plain, config=ConfigDict(allow_inf_nan=False))
+
+    def read(value: Any, _default_validator: Any) -> Any:
+        if isinstance(value, Mapping | model):
+            return model.model_validate(value)
+        return plain_adapter.validate_python(value)
 
     def write(value: Any) -> Any:
         return value.model_dump(mode="json") if isinstance(value, BaseModel) else value

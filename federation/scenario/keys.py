@@ -1,4 +1,4 @@
-"""What a study is: every scenario key, with its default and its limits."""
+"""The scenario's keys, with their defaults and limits. docs/scenarios.md says what each one means."""
 
 import unicodedata
 from datetime import UTC, datetime, timedelta
@@ -35,46 +35,57 @@ MAX_STEPS = 100_000
 MAX_HORIZON = 672  # a week of quarter-hours
 MAX_SAMPLES = 100_000
 MAX_FEEDERS = 200
+MINUTES_PER_DAY = 1440
+DEFAULT_LIMITS_PU = (0.95, 1.05)
 
 
 class Time(Section):
+    """A run simulates `steps` periods. Each window plans `horizon` periods, and carries out the first `commit`."""
+
     start: datetime = datetime(2026, 7, 15, 8)
     timezone: Annotated[Text | None, OrNone] = None
-    step_minutes: Whole = Field(default=60, ge=1, le=1440)
+    step_minutes: Whole = Field(default=60, ge=1, le=MINUTES_PER_DAY)
     steps: Whole = Field(default=12, ge=1, le=MAX_STEPS)
     horizon: Whole = Field(default=4, ge=1, le=MAX_HORIZON)
     commit: Whole = Field(default=1, ge=1)
 
     @field_validator("start", mode="before")
     @classmethod
-    def _is_a_date(cls, value: Any) -> datetime:
+    def _parse_start(cls, value: Any) -> datetime:
         start = parse_time(value)
         if not ANY_DAY.year < start.year < 9000:
             raise ValueError(f"{quoted(value)} needs a date after 1900, as in 2026-07-15 08:00")
-        # A fixed offset survives being written to a file, which a zone object does not.
-        return datetime.fromisoformat(value.isoformat() if isinstance(value, datetime) and value.fold else str(start))
+        # Going through text turns a time zone into a fixed offset, which survives being written to a file.
+        in_repeated_hour = isinstance(value, datetime) and value.fold
+        text = value.isoformat() if in_repeated_hour else str(start)
+        return datetime.fromisoformat(text)
 
     @field_validator("timezone")
     @classmethod
-    def _places_the_start(cls, name: str | None, info: ValidationInfo) -> str | None:
+    def _check_timezone(cls, name: str | None, info: ValidationInfo) -> str | None:
         if name is None:
             return None
         try:
             zone = ZoneInfo(name)
         except (KeyError, ValueError, OSError):
-            places = sorted(place for place in available_timezones() if "/" in place)  # EST is no guess for CEST
+            # Only places are suggested: EST is spelled much like CEST, but is another zone.
+            places = sorted(place for place in available_timezones() if "/" in place)
             remedy = suggestion(name, places) or "use a name such as Europe/Berlin or UTC"
             raise ValueError(f"{quoted(name)} is not an IANA time zone; {remedy}") from None
         start = info.data.get("start")
-        if start and not start.tzinfo and zone.utcoffset(start) != zone.utcoffset(start.replace(fold=1)):
+        if not start or start.tzinfo:
+            return name
+        is_ambiguous = zone.utcoffset(start) != zone.utcoffset(start.replace(fold=1))
+        if is_ambiguous:
             raise ValueError(f"the clocks in {name} skip or repeat {start}; add a UTC offset to time.start")
         return name
 
     @field_validator("commit")
     @classmethod
-    def _within_the_horizon(cls, commit: int, info: ValidationInfo) -> int:
-        if commit > info.data.get("horizon", commit):
-            raise ValueError(f"{commit} is more than time.horizon ({info.data['horizon']}); lower it, or raise that")
+    def _check_commit(cls, commit: int, info: ValidationInfo) -> int:
+        horizon = info.data.get("horizon")  # absent if it is invalid itself
+        if horizon is not None and commit > horizon:
+            raise ValueError(f"{commit} is more than time.horizon ({horizon}); lower it, or raise that")
         return commit
 
     @property
@@ -92,32 +103,38 @@ class Time(Section):
         if self.timezone is None:
             return [self.start + k * step for k in range(count)]
         zone = ZoneInfo(self.timezone)
-        start = self.start.replace(tzinfo=self.start.tzinfo or zone).astimezone(UTC)
-        return [(start + k * step).astimezone(zone) for k in range(count)]
+        # Counting in UTC keeps the periods equally long across a change of the clocks.
+        start_utc = self.start.replace(tzinfo=self.start.tzinfo or zone).astimezone(UTC)
+        return [(start_utc + k * step).astimezone(zone) for k in range(count)]
 
 
-def _band_or_network(value: Any, _union: Any) -> Any:
+def _band_or_network(value: Any, _default_validator: Any) -> Any:
     if lower_case(value) == "network":
         return "network"
-    limits = _BAND.validate_python(value)
-    if not 0 <= limits[0] < limits[1] <= 2:
+    low, high = _BAND.validate_python(value)
+    if not 0 <= low < high <= 2:
         raise ValueError("should be the lower limit and then the upper, from 0 to 2 per unit, as in [0.95, 1.05]")
-    return limits
+    return low, high
+
+
+def _normalized_name(name: str) -> str:
+    """Names that look the same should be the same, however their accents and spaces were typed."""
+    return unicodedata.normalize("NFC", name).replace("\xa0", " ")
 
 
 _BAND = TypeAdapter(tuple[Number, Number])
 _Voltage = Annotated[Annotated[Number, Field(ge=0.5, le=1.5)] | None, OrNone]
-DEFAULT_LIMITS_PU = (0.95, 1.05)
+_VoltageLimits = Annotated[tuple[float, float] | Literal["network"], WrapValidator(_band_or_network)]
 
 
 class Feeder(Section):
-    name: Annotated[Text, AfterValidator(lambda name: unicodedata.normalize("NFC", name).replace("\xa0", " "))]
+    """One feeder: its network, its devices and its series, and the transmission bus that supplies it."""
+
+    name: Annotated[Text, AfterValidator(_normalized_name)]
     bus: Annotated[Whole, Field(ge=0)] | None = None
     network: Text
     phases: Annotated[Literal["balanced", "unbalanced"], AnyCase] = "balanced"
-    voltage_limits_pu: Annotated[tuple[float, float] | Literal["network"], WrapValidator(_band_or_network)] = (
-        DEFAULT_LIMITS_PU
-    )
+    voltage_limits_pu: _VoltageLimits = DEFAULT_LIMITS_PU
     outside_limits: Annotated[Literal["auto", "error", "no_worse", "enforce"], AnyCase] = "auto"
     max_loading_percent: Annotated[Annotated[Number, Field(gt=0)] | None, OrNone] = None
     load_scale: Number = Field(default=1.0, gt=0)
@@ -130,6 +147,8 @@ class Feeder(Section):
 
 
 class Uncertainty(Section):
+    """The uncertainty set, and how many forecast errors are sampled from it to validate each step."""
+
     delta: Number = Field(default=0.1, ge=0, le=1)
     samples: Whole = Field(default=200, ge=0, le=MAX_SAMPLES)
     pv_delta: Number = Field(default=0.0, ge=0, le=1)
@@ -139,6 +158,8 @@ class Uncertainty(Section):
 
 
 class OfferSettings(Section):
+    """How the aggregators compute their offers."""
+
     shape: Annotated[Literal["ellipsoid", "box", "hull"], AnyCase] = "ellipsoid"
     policy: Annotated[Literal["affine", "quadratic"], AnyCase] = "affine"
     solver: Annotated[Literal["auto", "splitting", "clarabel", "scs", "mosek"], AnyCase] = "auto"
@@ -149,13 +170,15 @@ class OfferSettings(Section):
 
     @field_validator("policy")
     @classmethod
-    def _suits_the_shape(cls, policy: str, info: ValidationInfo) -> str:
+    def _check_policy_suits_shape(cls, policy: str, info: ValidationInfo) -> str:
         if policy == "quadratic" and info.data.get("shape", "ellipsoid") != "ellipsoid":
             raise ValueError(f"quadratic is only for the ellipsoid; use affine with the {info.data['shape']}")
         return policy
 
 
 class Scenario(Section):
+    """A whole study. `load_scenario` makes one from a file or a mapping."""
+
     seed: Whole = Field(default=1, ge=0)
     time: Time = Time()
     transmission: Transmission
@@ -168,18 +191,19 @@ class Scenario(Section):
 
     @property
     def in_ac(self) -> bool:
+        """Whether an AC transmission flow sets the feeders' source voltages."""
         return self.transmission.power_flow == "ac"
 
     @field_validator("feeders", mode="before")
     @classmethod
-    def _not_too_many(cls, feeders: Any) -> Any:
+    def _check_feeder_count(cls, feeders: Any) -> Any:
         if isinstance(feeders, list | tuple) and len(feeders) > MAX_FEEDERS:
             raise ValueError(f"has {len(feeders):,} feeders; the limit is {MAX_FEEDERS}")
         return feeders
 
     @field_validator("feeders")
     @classmethod
-    def _named_apart(cls, feeders: tuple[Feeder, ...]) -> tuple[Feeder, ...]:
+    def _check_feeder_names(cls, feeders: tuple[Feeder, ...]) -> tuple[Feeder, ...]:
         # Names become file names, and some file systems ignore case.
         check_unique([feeder.name.casefold() for feeder in feeders], "ignoring case, feeders")
         return feeders

@@ -13,9 +13,10 @@ from tdflex.agents.operator.grid_operator import GridOperator
 from tdflex.agents.operator.price_taker import PriceTaker
 from tdflex.agents.operator.screening import screen_feasibility
 from tdflex.agents.operator.voltage_forecast import forecast_voltages
-from tdflex.federation.scenario.gathering import Problems, calendar
+from tdflex.federation.scenario.error_collector import ErrorCollector
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import TRANSMISSION
+from tdflex.federation.scenario.periods import check_persistence_lag, periods_of
 from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.series.keys import SeriesKeys
 from tdflex.feeders.series.profiles import system_series
@@ -25,30 +26,41 @@ from tdflex.feeders.transmission.case import Case, Choices
 from tdflex.feeders.transmission.series import area_levels, availability, is_by_area
 from tdflex.feeders.transmission.sources import read_case
 
+AC_PREFIX = "transmission.power_flow: ac: "
+
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The transmission case, and what is planned on in each period.
+    """The transmission case, and the forecasts that it is dispatched for.
 
-    `levels` multiplies its loads, as a whole or by area. `available_mw` has a column for each of `case.following`.
+    Attributes
+    ----------
+    levels : (periods,) or (periods, areas) array
+        The multiplier of the case's loads.
+    notes : tuple of str
+        What was assumed or converted in reading.
+    series : dict
+        A description of each series that was read from a file, by scenario key.
+    available_mw : (periods, generators) array
+        The most that each of `case.following` can give.
     """
 
     case: Case
     levels: np.ndarray
     notes: tuple[str, ...]
-    series: dict[str, dict[str, Any]]  # what was read from each file, by key
+    series: dict[str, dict[str, Any]]
     available_mw: np.ndarray
     in_ac: bool
 
     @property
     def contents(self) -> dict[str, Any]:
-        """What stands for each key's file in a run's fingerprints: a digest, or values to make one of."""
+        """What stands for each key's file in a run's fingerprints: a digest, or a tuple of values to make one of."""
         case = self.case
         contents: dict[str, Any] = {"network": case.fingerprint, "load_profile": (self.levels,)}
         if self.levels.ndim > 1:
-            contents["load_profile"] = (_digest(self.levels), case.area)
+            contents["load_profile"] = (table_digest(self.levels), case.area)
         if case.following:
-            contents["available"] = (_digest(self.available_mw), list(case.following.values()))
+            contents["available"] = (table_digest(self.available_mw), list(case.following.values()))
         if case.stores:
             contents["storage"] = case.stores
         if self.in_ac:
@@ -56,19 +68,21 @@ class System:
         return contents
 
     def describe(self) -> dict[str, Any]:
+        """What `tdflex check` prints of it."""
         case = self.case
-        generators = len(case.gen_bus) - len(case.terminals)
-        counts = {"buses": len(case.load_mw), "branches": len(case.from_bus), "generators": generators}
-        return {**counts, "peak_load_mw": float(case.demand_mw(self.levels).max()), "series": self.series}
-
-
-def _digest(values: np.ndarray) -> str:
-    """Of a long table, to fewer digits than machines differ in."""
-    return hashlib.sha256(np.round(values, 9).tobytes()).hexdigest()
+        return {
+            "buses": len(case.load_mw),
+            "branches": len(case.from_bus),
+            "generators": len(case.gen_bus) - len(case.terminals),
+            "peak_load_mw": float(case.demand_mw(self.levels).max()),
+            "series": self.series,
+        }
 
 
 @dataclass(frozen=True, eq=False)
 class Market:
+    """The prices that a price taker is given, in place of a System. It has the same methods."""
+
     prices: Series
     notes: tuple[str, ...]
 
@@ -77,123 +91,209 @@ class Market:
         return {"network": "", "load_profile": "", "prices": (self.prices.actual, self.prices.planned)}
 
     def describe(self) -> dict[str, Any]:
-        nothing = dict.fromkeys(("buses", "branches", "generators", "peak_load_mw"), 0)
-        return {**nothing, "series": {"prices": self.prices.description}}
+        series = {"prices": self.prices.description}
+        return {"buses": 0, "branches": 0, "generators": 0, "peak_load_mw": 0, "series": series}
+
+
+@dataclass(frozen=True, eq=False)
+class _SystemLoad:
+    """`levels`, `notes` and `series` as in System, for the load alone and before `load_scale`."""
+
+    levels: np.ndarray
+    notes: list[str]
+    series: dict[str, dict[str, Any]]
+
+
+def table_digest(values: np.ndarray) -> str:
+    """A hash of a long table. It is rounded first, because machines differ in the last digits."""
+    return hashlib.sha256(np.round(values, 9).tobytes()).hexdigest()
 
 
 def read_system(scenario: Scenario) -> System | Market:
-    keys, problems, periods = scenario.transmission, Problems(), calendar(scenario)
-    if keys.power_flow == "ac":
-        problems += _against_ac(scenario)
-    if keys.prices is not None:
-        problems.refuse()
-        return _read_market(scenario, SeriesKeys(file=keys.prices) if isinstance(keys.prices, str) else keys.prices)
-    read = [problems.attempt("transmission.available: ", read_columns, file, *periods) for file in keys.available]
-    files = {file: each[0] for file, each in zip(keys.available, read, strict=True) if each}
-    choices = Choices([name for columns in files.values() for name in columns], keys.minimum_output == "relax")
-    case = problems.attempt("transmission.network: ", read_case, keys.network, choices)
-    load = problems.attempt("transmission.load_profile: ", _read_load, scenario, case)
+    """Read and check the files under `transmission`. With `transmission.prices`, the result is a Market."""
+    errors = ErrorCollector()
+    if scenario.in_ac:
+        for conflict in _conflicts_with_ac(scenario):
+            errors.add(AC_PREFIX + conflict)
+    prices = scenario.transmission.prices
+    if prices is None:
+        return _read_grid(scenario, errors)
+    errors.raise_if_any()
+    return _read_market(scenario, SeriesKeys(file=prices) if isinstance(prices, str) else prices)
+
+
+def _conflicts_with_ac(scenario: Scenario) -> list[str]:
+    conflicts = []
+    if scenario.transmission.prices:
+        conflicts.append("transmission.prices leaves no network to solve; remove one of the two keys")
+    if scenario.external:
+        conflicts.append(
+            f"only tdflex's own federates take part in it; remove {listed(scenario.external)} from external, or use dc"
+        )
+    for k, keys in enumerate(scenario.feeders):
+        if keys.source_v_pu is not None:
+            conflicts.append(
+                f"that flow sets the source's voltage; replace feeders.{k}.source_v_pu with source_ratio, or use dc"
+            )
+    return conflicts
+
+
+def _read_grid(scenario: Scenario, errors: ErrorCollector) -> System:
+    """After an error, each part is still read if the parts that it needs were."""
+    keys = scenario.transmission
+    columns_by_file, file_notes = _read_availability_files(scenario, errors)
+    named_generators = [name for columns in columns_by_file.values() for name in columns]
+
+    assert keys.network is not None
+    case = None
+    with errors.catch("transmission.network: "):
+        case = read_case(keys.network, Choices(named_generators, keys.minimum_output == "relax"))
+    load = None
+    with errors.catch("transmission.load_profile: "):
+        load = _read_load(scenario, case)
+    if case:
+        ac_notes = _check_case(scenario, case, errors)
+    if case and load:
+        with errors.catch("transmission.available: "):
+            available_mw, availability_notes = availability(case, columns_by_file, len(load.levels))
+    errors.raise_if_any()
+    assert case and load
+
+    levels = keys.load_scale * load.levels
+    dispatch_notes = _dispatch_notes(scenario, case, levels, available_mw)
+    notes = (*case.notes, *load.notes, *file_notes, *availability_notes, *ac_notes, *dispatch_notes)
+    return System(case, levels, notes, load.series, available_mw, scenario.in_ac)
+
+
+def _read_availability_files(
+    scenario: Scenario, errors: ErrorCollector
+) -> tuple[dict[str, dict[str, np.ndarray]], list[str]]:
+    """The columns of each file in `transmission.available` that can be read, and notes."""
+    columns_by_file = {}
+    notes: list[str] = []
+    for file in scenario.transmission.available:
+        with errors.catch("transmission.available: "):
+            columns, file_notes = read_columns(file, *periods_of(scenario))
+            columns_by_file[file] = columns
+            notes += file_notes
+    return columns_by_file, notes
+
+
+def _check_case(scenario: Scenario, case: Case, errors: ErrorCollector) -> list[str]:
+    """Check that the case has the feeders' buses and, if need be, the data for an AC flow. Return notes on that."""
+    network = scenario.transmission.network
     for k, feeder in enumerate(scenario.feeders):
-        if case and feeder.bus not in case.bus_index:
-            problems.append(
-                f"feeders.{k}.bus: {keys.network} has no live bus {feeder.bus}; use one of {listed(case.bus_index)}"
-            )
-    ac_problems, ac_notes = ac_findings(case) if case and keys.power_flow == "ac" else ([], [])
-    problems += [f"transmission.power_flow: ac: {keys.network}: {problem}" for problem in ac_problems]
-    supply = case and load and problems.attempt("transmission.available: ", availability, case, files, len(load[0]))
-    problems.refuse()
-    assert case and load and supply
-    (levels, load_notes, series), (available_mw, supply_notes) = load, supply
-    levels = keys.load_scale * levels
-    notes = [*case.notes, *load_notes, *(note for each in read if each for note in each[1]), *supply_notes]
-    notes += [f"transmission.power_flow: ac: {note}" for note in ac_notes]
-    notes += _dispatch_notes(scenario, case, levels, available_mw)
-    return System(case, levels, tuple(notes), series, available_mw, keys.power_flow == "ac")
+        if feeder.bus not in case.bus_index:
+            errors.add(f"feeders.{k}.bus: {network} has no live bus {feeder.bus}; use one of {listed(case.bus_index)}")
+    if not scenario.in_ac:
+        return []
+    ac_errors, ac_notes = ac_findings(case)
+    for message in ac_errors:
+        errors.add(f"{AC_PREFIX}{network}: {message}")
+    return [AC_PREFIX + note for note in ac_notes]
 
 
-def _against_ac(scenario: Scenario) -> list[str]:
-    reasons = {
-        "transmission.prices leaves no network to solve; remove one of the two keys": scenario.transmission.prices,
-        f"only tdflex's own federates take part in it; remove {listed(scenario.external)} from external, or use dc": (
-            scenario.external
-        ),
-        **{
-            f"that flow sets the source's voltage; replace feeders.{k}.source_v_pu with source_ratio, or use dc": (
-                keys.source_v_pu is not None
-            )
-            for k, keys in enumerate(scenario.feeders)
-        },
-    }
-    return [f"transmission.power_flow: ac: {reason}" for reason, applies in reasons.items() if applies]
-
-
-def _read_load(scenario: Scenario, case: Case | None) -> tuple[np.ndarray, list[str], dict[str, dict[str, Any]]] | None:
-    """The levels, notes, and what was read."""
-    profile, problems = scenario.transmission.load_profile, Problems()
+def _read_load(scenario: Scenario, case: Case | None) -> _SystemLoad | None:
+    """The load's profile. `case` is None if it could not be read, and then neither can a profile by area."""
+    profile = scenario.transmission.load_profile
     if is_by_area(case, profile):
-        return (*area_levels(case, profile, *calendar(scenario)), {}) if case else None
-    load = system_series(profile, *calendar(scenario))
-    problems.check_lag("", load, scenario.time.horizon)
-    problems.refuse()
+        if case is None:
+            return None
+        levels, notes = area_levels(case, profile, *periods_of(scenario))
+        return _SystemLoad(levels, notes, series={})
+
+    load = system_series(profile, *periods_of(scenario))
+    check_persistence_lag(load, scenario.time.horizon)
     notes = list(load.notes)
     if load.forecast is not None:
         notes.append("transmission.load_profile: generation is dispatched and costed for the forecast, not the outcome")
-    return load.planned, notes, {"load_profile": load.description} if load.description else {}
+    series = {"load_profile": load.description} if load.description else {}
+    return _SystemLoad(load.planned, notes, series)
 
 
 def _ramp_per_period(scenario: Scenario) -> float | None:
     per_hour = scenario.transmission.ramp_per_hour
-    return per_hour and per_hour * scenario.time.hours
+    return None if per_hour is None else per_hour * scenario.time.hours
 
 
 def _dispatch_notes(scenario: Scenario, case: Case, levels: np.ndarray, available_mw: np.ndarray) -> list[str]:
+    """Warnings of periods that have no feasible dispatch, and a note on how the system's storage is run."""
     if TRANSMISSION in scenario.external:
         return []
-    stamps = calendar(scenario)[0]
-    found = screen_feasibility(
-        case, levels, available_mw, _ramp_per_period(scenario), lambda t: f"{stamps[t]:%Y-%m-%d %H:%M}"
-    )
-    unless = ", unless the feeders make up for it" * bool(scenario.feeders)
-    notes = [f"transmission: warning: the run will stop{unless}: {each}" for each in found]
-    if stores := [case.gen_names[store.gen] for store in case.stores]:
-        idle = ", so with a time.horizon of 1 it rests" * (scenario.time.horizon == 1)
-        notes.append(f"transmission: {listed(stores)} ends each window, and the run, with its starting energy{idle}")
+    stamps = periods_of(scenario).stamps
+
+    def period_label(period: int) -> str:
+        return f"{stamps[period]:%Y-%m-%d %H:%M}"
+
+    infeasibilities = screen_feasibility(case, levels, available_mw, _ramp_per_period(scenario), period_label)
+    unless = ", unless the feeders make up for it" if scenario.feeders else ""
+    notes = [f"transmission: warning: the run will stop{unless}: {cause}" for cause in infeasibilities]
+    if case.stores:
+        names = listed(case.gen_names[store.gen] for store in case.stores)
+        idle = ", so with a time.horizon of 1 it stays idle" if scenario.time.horizon == 1 else ""
+        notes.append(f"transmission: {names} ends each window, and the run, with its starting energy{idle}")
     return notes
 
 
 def expected_voltages(
     scenario: Scenario, system: System, drawn_mva: Mapping[str, complex | np.ndarray]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The p.u. expected at each feeder's transmission bus in every period of the calendar, and notes.
+    """The voltage that is expected at each feeder's transmission bus.
 
-    `drawn_mva` is each feeder's nominal P + jQ: one value, or a forecast for each period.
+    Parameters
+    ----------
+    drawn_mva : mapping of str to complex or (periods,) array
+        By name, each feeder's nominal P + jQ: one value, or a forecast for each period.
+
+    Returns
+    -------
+    dict of str to (periods,) array
+        By feeder's name, in p.u., for every period that some window covers. A period whose power flow has no solution
+        takes the voltage of the last one that has.
+    list of str
+        Notes for the user.
     """
-    count, stamps = len(system.levels), calendar(scenario)[0]
-    buses = {keys.name: system.case.bus_index[keys.bus or 0] for keys in scenario.feeders}
-    draws = {bus: np.zeros(count, complex) for bus in buses.values()}
-    for name, bus in buses.items():
-        draws[bus] += held(np.atleast_1d(drawn_mva[name]), 0, count)
-    v_pu = forecast_voltages(system.case, system.levels, system.available_mw, draws)
-    unsolved = np.isnan(sum(v_pu.values(), np.zeros(count)))
-    fault = f"transmission.power_flow: ac: the flow has no solution at {stamps[unsolved.argmax()]:%Y-%m-%d %H:%M}"
-    if unsolved[0]:
-        raise InputError(
-            f"{fault}, with the feeders at their nominal draw; lower transmission.load_scale or a feeder's "
-            "load_scale, check the case's reactive data, or use dc"
+    count = len(system.levels)
+    stamps = periods_of(scenario).stamps
+    bus_of = {keys.name: system.case.bus_index[keys.bus or 0] for keys in scenario.feeders}
+    mva_by_bus = {bus: np.zeros(count, complex) for bus in bus_of.values()}
+    for name, bus in bus_of.items():
+        mva_by_bus[bus] += held(np.atleast_1d(drawn_mva[name]), 0, count)
+    v_pu_by_bus = forecast_voltages(system.case, system.levels, system.available_mw, mva_by_bus)
+
+    unsolved = np.zeros(count, dtype=bool)
+    for v_pu in v_pu_by_bus.values():
+        unsolved |= np.isnan(v_pu)
+    notes = []
+    if unsolved.any():
+        fault = f"{AC_PREFIX}the flow has no solution at {stamps[unsolved.argmax()]:%Y-%m-%d %H:%M}"
+        if unsolved[0]:
+            raise InputError(
+                f"{fault}, with the feeders at their nominal draw; lower transmission.load_scale or a feeder's "
+                "load_scale, check the case's reactive data, or use dc"
+            )
+        notes.append(
+            f"{fault}, the first of {unsolved.sum()} such periods, in which the last solved voltage is expected"
         )
-    last = held(np.maximum.accumulate(np.where(unsolved, 0, np.arange(count))), 0, len(stamps))
-    notes = [f"{fault}, the first of {unsolved.sum()} such periods, in which the last solved voltage is expected"]
-    return {name: v_pu[bus][last] for name, bus in buses.items()}, notes * bool(unsolved.any())
+
+    last_solved = np.maximum.accumulate(np.where(unsolved, 0, np.arange(count)))
+    last_solved = held(last_solved, 0, len(stamps))
+    return {name: v_pu_by_bus[bus][last_solved] for name, bus in bus_of.items()}, notes
 
 
-def _read_market(scenario: Scenario, chosen: SeriesKeys) -> Market:
-    problems, keys = Problems(), scenario.transmission
-    if prices := problems.attempt("transmission.prices: ", read_series, chosen, *calendar(scenario)):
-        problems.check_lag("transmission.prices: ", prices, scenario.time.horizon)
-    problems.refuse()
-    assert prices
-    unused = [key for key in keys.model_dump(exclude_defaults=True) if key not in ("prices", "reserve_price")]
-    return Market(prices, (*prices.notes, *[f"transmission: with prices, {listed(unused)} is not used"] * bool(unused)))
+def _read_market(scenario: Scenario, price_keys: SeriesKeys) -> Market:
+    errors = ErrorCollector()
+    with errors.catch("transmission.prices: "):
+        prices = read_series(price_keys, *periods_of(scenario))
+        check_persistence_lag(prices, scenario.time.horizon)
+    errors.raise_if_any()
+
+    notes = list(prices.notes)
+    given = scenario.transmission.model_dump(exclude_defaults=True)
+    unused = [key for key in given if key not in ("prices", "reserve_price")]
+    if unused:
+        notes.append(f"transmission: with prices, {listed(unused)} is not used")
+    return Market(prices, tuple(notes))
 
 
 def make_operator(scenario: Scenario, system: System | Market) -> Operator:

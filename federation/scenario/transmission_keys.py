@@ -21,6 +21,8 @@ from tdflex.feeders.series.keys import SeriesKeys
 
 
 class Transmission(Section):
+    """The transmission system that the operator dispatches, or the market whose prices it takes."""
+
     network: Text | None = None
     load_profile: Annotated[str | SeriesKeys, *or_mapping(SeriesKeys, Text)] = "builtin"
     load_scale: Number = Field(default=1.0, ge=0)
@@ -33,11 +35,11 @@ class Transmission(Section):
 
     @field_validator("available", mode="before")
     @classmethod
-    def _may_be_one_file(cls, value: Any) -> Any:
+    def _accept_one_file(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str | os.PathLike) else value
 
     @model_validator(mode="after")
-    def _has_a_system(self) -> Self:
+    def _check_network_or_prices(self) -> Self:
         if self.network is None and self.prices is None:
             raise ValueError("network is missing; add it, or prices for an operator that takes a market's")
         return self

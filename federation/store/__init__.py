@@ -1,1 +1,1 @@
-"""The run folder: what is kept of a run, and its totals."""
+"""The run folder: the record of each step, the tables, the checkpoints, and the costs and savings."""

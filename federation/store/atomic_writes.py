@@ -8,6 +8,7 @@ from flexcore.errors import TdflexError
 
 
 def write_atomically(path: Path, content: str | bytes, private: bool = False) -> None:
+    """Write a temporary file, and rename it to `path`. Only its owner can read a `private` file."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -24,6 +25,7 @@ def write_atomically(path: Path, content: str | bytes, private: bool = False) ->
 
 
 def append_atomically(path: Path, text: str) -> None:
+    """Append to an existing file. If that fails, the file is cut back to its earlier size."""
     size = None
     try:
         size = path.stat().st_size

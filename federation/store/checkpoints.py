@@ -1,4 +1,4 @@
-"""What one agent remembers between windows, kept on disk so that a run can resume."""
+"""One agent's state between windows, kept on disk so that a run can resume."""
 
 import io
 import zipfile
@@ -13,10 +13,15 @@ from tdflex.federation.store.atomic_writes import write_atomically
 
 @dataclass(frozen=True)
 class Checkpoints:
+    """A folder of files STEP.npz, each with the agent's state at the start of that step."""
+
     folder: Path
 
     def save(self, window: range, arrays: dict[str, np.ndarray]) -> None:
-        """The one from the window's start stays too, as the window is not yet recorded."""
+        """Save the state at the end of a window, and delete older checkpoints.
+
+        The one from the window's start stays, because the run resumes there until the window has been recorded.
+        """
         content = io.BytesIO()
         np.savez(content, allow_pickle=False, **arrays)
         write_atomically(self.folder / f"{window.stop}.npz", content.getvalue())

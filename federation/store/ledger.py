@@ -1,130 +1,247 @@
-"""A run's totals: its cost as it fell and as it is expected, what validation found, and where the time went."""
+"""A run's totals: its realized and expected cost, what validation found, and where the time went.
 
-from collections import Counter
+Steps t last h hours. Feeder f is dispatched to draw d_ft MW at the locational price lambda_ft, and draws p_ft.
+The cost is the sum of these parts, in the currency of the prices:
+
+    generation = sum_t  h c_t                           c_t is the dispatch's cost per hour
+    reserve    = sum_ft h rho r_ft                      r_ft MW of reserve, at the price rho
+    imbalance  = sum_ft h lambda_ft (p_ft - d_ft)
+    wear       = sum_ft wear_ft
+    comfort    = sum_ft comfort_ft
+    storage    = -sum_f mean_t(lambda_ft) sum_t g_ft    g_ft MWh are gained by batteries and EVs
+
+The realized cost takes p, wear, comfort and g from the forecast error that occurred. The expected cost takes their
+means over the step's sampled errors, as each feeder estimates them (see `Accounts`). Generation and reserve are
+decided before the error is known, so they are the same in both.
+"""
+
+from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 
 from tdflex.agents.messages.coupling import AcReport
-from tdflex.agents.messages.schema import Account, Accounts, Inventory, Tally
+from tdflex.agents.messages.schema import Account, Accounts, Inventory, StepReport, Tally
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.store.records import FeederStep, StepRecord
 
-_NOTHING = Account(**dict.fromkeys(Account.model_fields, 0.0))
+CostBasis = Literal["realized", "expected"]
+
+_ZERO_ACCOUNT = Account(**dict.fromkeys(Account.model_fields, 0.0))
 
 
 class Ledger:
-    """Coordinated and reference runs are accounted alike, a step at a time."""
+    """Adds up one run, a step at a time. The coordinated run and each baseline have their own, and are costed alike.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        It gives the length of a step and the price of reserve.
+    inventories : mapping of str to Inventory
+        Each feeder's devices and their initial states, by the feeder's name.
+
+    Attributes
+    ----------
+    steps, fallback_steps : int
+        How many steps were added, and in how many of them some feeder ran on a fallback.
+    seconds : dict of str to float
+        The computing time of each task.
+    """
 
     def __init__(self, scenario: Scenario, inventories: Mapping[str, Inventory]) -> None:
-        self.hours, self._reserve_price = scenario.time.hours, scenario.transmission.reserve_price or 0.0
-        self.steps, self.fallback_steps, self.tally = 0, 0, Tally()
-        self.outside = dict.fromkeys(("steps", "voltage_violations", "device_violations", "loading_violations"), 0)
-        self.seconds: dict[str, float] = Counter()  # type: ignore[assignment]
-        self._both = {"generation": 0.0, "reserve": 0.0}
-        self._parts = {how: dict.fromkeys(("imbalance", "wear", "comfort"), 0.0) for how in ("realized", "expected")}
+        self.steps = 0
+        self.fallback_steps = 0
+        self.seconds: dict[str, float] = defaultdict(float)
+
+        self._hours = scenario.time.hours
+        self._reserve_price = scenario.transmission.reserve_price or 0.0
+        self._generation_cost = 0.0
+        self._reserve_cost = 0.0
+        self._recourse_costs = {"realized": _RecourseCosts(), "expected": _RecourseCosts()}
+        self._recourse_variance = 0.0
         self._feeders = {name: _FeederTotals(inventory) for name, inventory in inventories.items()}
-        self._variance, self._indoor_c = 0.0, list[float]()
-        self._ac = list[AcReport]()
+
+        self._tally = Tally()
+        self._outside_set = {"steps": 0, "voltage_violations": 0, "device_violations": 0, "loading_violations": 0}
+        self._indoor_c: list[float] = []
+        self._ac_reports: list[AcReport] = []
 
     def add(self, record: StepRecord) -> None:
+        """Add the next step to the totals."""
         self.steps += 1
-        self.fallback_steps += any(each.fallback for each in record.feeders.values())
-        self._both["generation"] += self.hours * record.system.cost_per_hour
-        self.outside["steps"] += not all(each.report.inside_set for each in record.feeders.values())
-        self._ac += [record.ac] if record.ac else []
-        spent = [record.seconds]
-        for name, each in record.feeders.items():
-            report, per_mw = each.report, self.hours * each.price_per_mwh
-            self.tally += report.tally
-            for fault in self.outside.keys() & (() if report.inside_set else report.realized_faults):
-                self.outside[fault] += 1
-            self._both["reserve"] += self.hours * self._reserve_price * report.reserve_mw
-            accounts = self._feeders[name].add(each)
-            for how, parts in self._parts.items():
-                account = getattr(accounts, how)
-                parts["imbalance"] += per_mw * (account.p0_mw - each.dispatch_mw)
-                parts["wear"] += account.wear
-                parts["comfort"] += account.comfort
-            self._variance += (per_mw * accounts.error.p0_mw) ** 2 + accounts.error.wear**2 + accounts.error.comfort**2
-            self._indoor_c += [] if accounts.indoor_c is None else [accounts.indoor_c]
-            spent += [report.seconds, each.window.log.seconds if each.window else {}]
-        for task, seconds in (item for tasks in spent for item in tasks.items()):
+        if any(feeder.fallback for feeder in record.feeders.values()):
+            self.fallback_steps += 1
+        if not all(feeder.report.inside_set for feeder in record.feeders.values()):
+            self._outside_set["steps"] += 1
+        if record.ac:
+            self._ac_reports.append(record.ac)
+        self._generation_cost += self._hours * record.system.cost_per_hour
+        self._add_seconds(record.seconds)
+
+        for name, feeder in record.feeders.items():
+            self._add_violations(feeder.report)
+            self._add_feeder_costs(name, feeder)
+            self._add_seconds(feeder.report.seconds)
+            if feeder.window:
+                self._add_seconds(feeder.window.log.seconds)
+
+    def _add_seconds(self, seconds_by_task: Mapping[str, float]) -> None:
+        for task, seconds in seconds_by_task.items():
             self.seconds[task] += seconds
 
-    @property
-    def validation(self) -> dict[str, Any]:
-        """The counts of all samples, and apart from them those of realized steps that were outside the set."""
-        coverage = 1 - self.outside["steps"] / self.steps if self.steps else None
-        return {**self.tally.model_dump(), "coverage": coverage, "outside_set": self.outside}
+    def _add_violations(self, report: StepReport) -> None:
+        self._tally += report.tally
+        if not report.inside_set:
+            for kind in self._outside_set:
+                if kind in report.realized_faults:
+                    self._outside_set[kind] += 1
 
-    @property
-    def ac(self) -> dict[str, Any]:
-        """A summary's entry on the AC transmission flow, if there is one. Figures are of the steps that settled."""
-        faults = [f"step {each.step}: {each.fault}" for each in self._ac if each.fault]
+    def _add_feeder_costs(self, name: str, step: FeederStep) -> None:
+        self._reserve_cost += self._hours * self._reserve_price * step.report.reserve_mw
 
-        def over(combine: Any, name: str) -> Any:
-            values = [getattr(each, name) for each in self._ac if not each.fault]
-            return combine(values) if values else None
+        accounts = self._feeders[name].add(step)
+        cost_per_mw = self._hours * step.price_per_mwh
+        self._recourse_costs["realized"].add(accounts.realized, step.dispatch_mw, cost_per_mw)
+        self._recourse_costs["expected"].add(accounts.expected, step.dispatch_mw, cost_per_mw)
 
-        found = {
-            "unsettled_steps": len(faults),
-            "first_fault": faults[0] if faults else None,
-            "v_min_pu": over(min, "v_min_pu"),
-            "v_max_pu": over(max, "v_max_pu"),
-            "loading_max_percent": over(max, "loading_max_percent"),
-            "losses_mwh": over(lambda losses_mw: self.hours * sum(losses_mw), "losses_mw"),
+        error = accounts.error
+        self._recourse_variance += (cost_per_mw * error.p0_mw) ** 2 + error.wear**2 + error.comfort**2
+        if accounts.indoor_c is not None:
+            self._indoor_c.append(accounts.indoor_c)
+
+    def cost_parts(self, priced_by: "Ledger", basis: CostBasis = "realized") -> dict[str, float]:
+        """The six parts of the cost, by the formulas at the top of this module.
+
+        Parameters
+        ----------
+        priced_by : Ledger
+            The run whose mean prices value the stored energy. Runs that are compared must all use the same one.
+        basis : {"realized", "expected"}
+        """
+        storage_costs = []
+        for name, feeder in self._feeders.items():
+            price_sum = priced_by._feeders[name].price_sum
+            storage_costs.append(-feeder.gained_mwh[basis] * price_sum / max(priced_by.steps, 1))
+        recourse = self._recourse_costs[basis]
+        return {
+            "generation": self._generation_cost,
+            "reserve": self._reserve_cost,
+            "imbalance": recourse.imbalance,
+            "wear": recourse.wear,
+            "comfort": recourse.comfort,
+            "storage": float(sum(storage_costs)),
         }
-        return {"ac": found} if self._ac else {}
+
+    def expected_cost_variance(self) -> float:
+        """The square of the expected cost's standard error, with all its terms taken as independent.
+
+            sum_ft [(h lambda_ft se(p_ft))^2 + se(wear_ft)^2 + se(comfort_ft)^2]
+            + sum_f [var_t(lambda_ft) sum_t sd(g_ft)^2 + mean_t(lambda_ft)^2 sum_t se(g_ft)^2]
+
+        Here se is the standard error of a step's mean, and sd the standard deviation of one sample. The term in sd is a
+        heuristic for the error that occurred: batteries absorb it, and that energy is valued at the mean price, though
+        it is bought back later at some other price.
+        """
+        storage_variance = sum(feeder.storage_cost_variance() for feeder in self._feeders.values())
+        return float(self._recourse_variance + storage_variance)
+
+    def buildings_cost(self, priced_by: "Ledger") -> float:
+        """sum_ft h lambda_ft b_ft, where buildings are expected to draw b_ft MW, at the prices of `priced_by`."""
+        costs_per_hour = []
+        for name, feeder in self._feeders.items():
+            prices_per_mwh = priced_by._feeders[name].prices_per_mwh[: len(feeder.buildings_mw)]
+            costs_per_hour.append(np.dot(feeder.buildings_mw, prices_per_mwh))
+        return float(self._hours * sum(costs_per_hour))
 
     @property
     def indoor_c(self) -> float | None:
+        """The buildings' mean temperature over steps and feeders, or None if there are no buildings."""
         return float(np.mean(self._indoor_c)) if self._indoor_c else None
 
-    def cost_parts(self, priced_by: "Ledger", how: str = "realized") -> dict[str, float]:
-        """Energy taken from batteries is charged at the mean price of `priced_by`, the same for every run compared."""
-        pairs = ((own, priced_by._feeders[name]) for name, own in self._feeders.items())
-        storage = sum(-own.gained_mwh[how] * theirs.price_sum / max(priced_by.steps, 1) for own, theirs in pairs)
-        return {**self._both, **self._parts[how], "storage": float(storage)}
+    @property
+    def validation(self) -> dict[str, Any]:
+        """The summary's `validation` entry: counts and extremes over all samples.
 
-    def variance(self) -> float:
-        """Of the expected cost. An error that batteries took is counted at the mean price, but paid for at another."""
-        prices = {own: np.array(own.prices or [0.0]) for own in self._feeders.values()}
-        stored = (own.spread_mwh2 * each.var() + own.error_mwh2 * each.mean() ** 2 for own, each in prices.items())
-        return float(self._variance + sum(stored))
+        `coverage` is the share of steps whose realized error lay inside the uncertainty set in every feeder.
+        `outside_set` counts the other steps, and the violations that their realized errors caused.
+        """
+        coverage = 1 - self._outside_set["steps"] / self.steps if self.steps else None
+        return {**self._tally.model_dump(), "coverage": coverage, "outside_set": self._outside_set}
 
-    def buildings_cost(self, priced_by: "Ledger") -> float:
-        """Of the energy that buildings are expected to draw, at the prices of `priced_by`."""
-        pairs = ((own.buildings_mw, priced_by._feeders[name].prices) for name, own in self._feeders.items())
-        return float(self.hours * sum(np.dot(drawn, prices[: len(drawn)]) for drawn, prices in pairs))
+    @property
+    def ac_summary(self) -> dict[str, Any] | None:
+        """The summary's `ac` entry, or None without an AC transmission flow. It covers the steps that converged."""
+        if not self._ac_reports:
+            return None
+        faults = [f"step {report.step}: {report.fault}" for report in self._ac_reports if report.fault]
+        converged = [report for report in self._ac_reports if not report.fault]
+
+        def values(field: str) -> list[float]:
+            return [getattr(report, field) for report in converged]
+
+        return {
+            "unsettled_steps": len(faults),
+            "first_fault": faults[0] if faults else None,
+            "v_min_pu": min(values("v_min_pu"), default=None),
+            "v_max_pu": max(values("v_max_pu"), default=None),
+            "loading_max_percent": max(values("loading_max_percent"), default=None),
+            "losses_mwh": self._hours * sum(values("losses_mw")) if converged else None,
+        }
+
+
+@dataclass
+class _RecourseCosts:
+    """The parts of the cost that depend on the forecast error and are paid in each step."""
+
+    imbalance: float = 0.0
+    wear: float = 0.0
+    comfort: float = 0.0
+
+    def add(self, account: Account, dispatch_mw: float, cost_per_mw: float) -> None:
+        self.imbalance += cost_per_mw * (account.p0_mw - dispatch_mw)
+        self.wear += account.wear
+        self.comfort += account.comfort
 
 
 class _FeederTotals:
+    """One feeder's prices and energies, which can be valued only once the run's prices are known."""
+
     def __init__(self, inventory: Inventory) -> None:
-        self.prices, self.buildings_mw = list[float](), list[float]()
-        self.gained_mwh, self.price_sum, self.spread_mwh2, self.error_mwh2 = (
-            {"realized": 0.0, "expected": 0.0},
-            0.0,
-            0.0,
-            0.0,
-        )
-        self._storage = np.array([device["kind"] == "storage" for device in inventory.devices], dtype=bool)
-        self._stored_mwh = inventory.initial_states[self._storage].sum()
+        self.prices_per_mwh: list[float] = []
+        self.price_sum = 0.0
+        self.buildings_mw: list[float] = []
+        self.gained_mwh = {"realized": 0.0, "expected": 0.0}
+        self._sample_variance_mwh2 = 0.0  # sum_t sd(g_t)^2
+        self._mean_variance_mwh2 = 0.0  # sum_t se(g_t)^2
+        self._is_battery = np.array([device["kind"] == "storage" for device in inventory.devices], dtype=bool)
+        self._stored_mwh = inventory.initial_states[self._is_battery].sum()
 
     def add(self, step: FeederStep) -> Accounts:
-        """A feeder that keeps no accounts is taken to expect what happened."""
-        report, before_mwh = step.report, self._stored_mwh
-        self._stored_mwh = report.states[self._storage].sum()
-        if not (accounts := report.accounts):
-            p0_mw = step.dispatch_mw if report.realized_mw is None else report.realized_mw
-            seen = _NOTHING.model_copy(update={"gained_mwh": self._stored_mwh - before_mwh, "p0_mw": p0_mw})
-            accounts = Accounts(realized=seen, expected=seen, error=_NOTHING, spread=_NOTHING)
-        for how in self.gained_mwh:
-            self.gained_mwh[how] += getattr(accounts, how).gained_mwh
-        self.prices.append(step.price_per_mwh)
+        """Add a step, and return its accounts."""
+        stored_mwh = step.report.states[self._is_battery].sum()
+        accounts = step.report.accounts or _accounts_from_outcome(step, gained_mwh=stored_mwh - self._stored_mwh)
+        self._stored_mwh = stored_mwh
+
+        self.prices_per_mwh.append(step.price_per_mwh)
         self.price_sum += step.price_per_mwh
         self.buildings_mw.append(accounts.expected.buildings_mw)
-        self.spread_mwh2 += accounts.spread.gained_mwh**2
-        self.error_mwh2 += accounts.error.gained_mwh**2
+        self.gained_mwh["realized"] += accounts.realized.gained_mwh
+        self.gained_mwh["expected"] += accounts.expected.gained_mwh
+        self._sample_variance_mwh2 += accounts.spread.gained_mwh**2
+        self._mean_variance_mwh2 += accounts.error.gained_mwh**2
         return accounts
+
+    def storage_cost_variance(self) -> float:
+        """This feeder's term in the second sum of `Ledger.expected_cost_variance`."""
+        prices = np.array(self.prices_per_mwh or [0.0])
+        return self._sample_variance_mwh2 * prices.var() + self._mean_variance_mwh2 * prices.mean() ** 2
+
+
+def _accounts_from_outcome(step: FeederStep, gained_mwh: float) -> Accounts:
+    """The accounts of a feeder that reports none, as an external one may. What happened counts as expected too."""
+    realized_mw = step.report.realized_mw
+    p0_mw = step.dispatch_mw if realized_mw is None else realized_mw
+    outcome = _ZERO_ACCOUNT.model_copy(update={"gained_mwh": gained_mwh, "p0_mw": p0_mw})
+    return Accounts(realized=outcome, expected=outcome, error=_ZERO_ACCOUNT, spread=_ZERO_ACCOUNT)

@@ -1,4 +1,7 @@
-"""The run folder. `steps/` holds a file for each finished step; the tables and the summary follow from those."""
+"""Reading and writing a run folder.
+
+`steps/` holds a file for each finished step. The tables and the summary can always be made again from those.
+"""
 
 import hashlib
 import json
@@ -9,8 +12,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from functools import cache
-from importlib import metadata
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -20,39 +21,37 @@ from pydantic import TypeAdapter
 from flexcore.errors import InputError
 from tdflex.agents.messages.schema import Inventory
 from tdflex.federation.scenario.fleet_keys import FleetCounts
-from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.scenario.keys import Feeder, Scenario
 from tdflex.federation.scenario.loading import dump_scenario, load_scenario
 from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.federation.store.checkpoints import Checkpoints
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.records import COLUMNS, StepRecord, append_tables, start_tables
-from tdflex.federation.store.saving import saving
+from tdflex.federation.store.saving import Baselines
+from tdflex.federation.store.summary import FORMAT, make_summary
 from tdflex.feeders.files.error_text import listed
 
 log = logging.getLogger("tdflex")
 
-FORMAT = 1
-PACKAGES = ("tdflex", "helics", "numpy", "scipy", "cvxpy", "clarabel", "pandapower", "OpenDSSDirect.py")
-OURS = ("summary.json", "scenario.yaml", "inputs.json", "feeders.json", "broker.json", "report.html")
-OUR_FOLDERS = ("steps", "references", "checkpoints", "logs")
-# What a run meant by saying nothing, before there was a key for controls.
+RUN_FILES = ("summary.json", "scenario.yaml", "inputs.json", "feeders.json", "broker.json", "report.html")
+RUN_SUBFOLDERS = ("steps", "references", "checkpoints", "logs")
+# How the first release behaved, which had none of these feeder keys.
 FIRST_RELEASE_KEYS = {"controls": "frozen", "own_pv": "stated", "outside_limits": "error"}
 UNFINISHED = "the run has not finished"
-SUMMARY_SHARE = 0.05  # of a run's time, the most that keeping summary.json up to date may take on a slow disk
+SUMMARY_TIME_SHARE = 0.05  # the most of a run's time that updating summary.json may take, on a slow disk
 
 _INVENTORIES = TypeAdapter(dict[str, Inventory])
 
 
-@cache
-def versions() -> dict[str, str]:
-    found = {}
-    for package in PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            found[package] = metadata.version(package)
-    return found
+def with_first_release_defaults(keys: Feeder) -> Feeder:
+    """A feeder whose FIRST_RELEASE_KEYS, where it does not set them, are as the first release behaved."""
+    unset = {key: value for key, value in FIRST_RELEASE_KEYS.items() if key not in keys.model_fields_set}
+    return keys.model_copy(update=unset)
 
 
 class RunFolder:
+    """The files of one run. The folder need not exist yet."""
+
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser().absolute()
 
@@ -61,7 +60,8 @@ class RunFolder:
         """A new folder under runs/, which no other run has."""
         stem = f"{label}-{datetime.now():%Y%m%d-%H%M%S}"
         for number in count(1):
-            folder = cls(Path("runs") / (stem if number == 1 else f"{stem}-{number}"))
+            name = stem if number == 1 else f"{stem}-{number}"
+            folder = cls(Path("runs") / name)
             with suppress(FileExistsError):
                 folder.path.mkdir(parents=True)
                 break
@@ -69,6 +69,7 @@ class RunFolder:
 
     @property
     def exists(self) -> bool:
+        """Whether a run was started here."""
         return (self.path / "inputs.json").is_file()
 
     @property
@@ -77,7 +78,7 @@ class RunFolder:
 
     @property
     def resumable(self) -> bool:
-        """Federates that `tdflex run` did not start keep no checkpoints."""
+        """Whether `tdflex run` started every federate. External ones keep no checkpoints."""
         with suppress(InputError):
             return self.fingerprints().get("external") == "[]"
         return False
@@ -107,60 +108,64 @@ class RunFolder:
             os.close(handle)
 
     def check_free(self, overwrite: bool) -> None:
-        """Only a run is ever overwritten, and only on request."""
-        names = [*OURS, *OUR_FOLDERS, *(f"{table}.csv" for table in COLUMNS)]
-        taken = [self.path / name for name in names if (self.path / name).exists()]
+        """Refuse a folder in which a run would replace files, unless they are a run's and `overwrite` is set."""
+        tables = [f"{table}.csv" for table in COLUMNS]
+        taken = [name for name in (*RUN_FILES, *RUN_SUBFOLDERS, *tables) if (self.path / name).exists()]
         if taken and not self.exists:
-            raise InputError(
-                f"{self.path}: a run would overwrite {listed(p.name for p in taken)}; choose another folder"
-            )
+            raise InputError(f"{self.path}: a run would overwrite {listed(taken)}; choose another folder")
         if taken and not overwrite:
-            resume = "continue it with --resume, " * self.resumable
+            resume = "continue it with --resume, " if self.resumable else ""
             raise InputError(
                 f"{self.path}: already holds a run; {resume}replace it with --overwrite, or choose another folder"
             )
 
     def create(self, scenario: Scenario, fingerprints: Mapping[str, str], overwrite: bool) -> None:
+        """Clear away any earlier run, and write the scenario and the fingerprints of its inputs."""
         self.check_free(overwrite)
-        for name in OUR_FOLDERS:
+        for name in RUN_SUBFOLDERS:
             shutil.rmtree(self.path / name, ignore_errors=True)
-        for name in set(OURS) - {"inputs.json"}:
-            (self.path / name).unlink(missing_ok=True)
-        write_atomically(self.path / "inputs.json", json.dumps(fingerprints, indent=1))  # first: it marks a run folder
+        # inputs.json marks the folder as a run's, so it is never deleted and is written first.
+        for name in RUN_FILES:
+            if name != "inputs.json":
+                (self.path / name).unlink(missing_ok=True)
+        write_atomically(self.path / "inputs.json", json.dumps(fingerprints, indent=1))
         self.describe(scenario)
 
     def check_same(self, fingerprints: Mapping[str, str]) -> None:
         """Refuse a scenario that differs from the run's, in a key or in a file's content."""
-        if not (before := self.fingerprints()):
+        stored = self.fingerprints()
+        if not stored:
             raise InputError(f"{self.path}: cannot resume, as tdflex run did not start it; start a new run")
-        changed = [key for key in before if before[key] != fingerprints.get(key)]
-        changed += [key for key in fingerprints if key.endswith(".name") and key not in before]
-        if changed:
+        changed = [key for key in stored if stored[key] != fingerprints.get(key)]
+        # Other new keys are no change, since a later release may fingerprint more.
+        added_feeders = [key for key in fingerprints if key.endswith(".name") and key not in stored]
+        if changed or added_feeders:
             raise InputError(
-                f"{self.path}: cannot resume, because the scenario has changed in {listed(changed)}; "
+                f"{self.path}: cannot resume, because the scenario has changed in {listed(changed + added_feeders)}; "
                 "restore it, or start a new run in another folder"
             )
 
     def describe(self, scenario: Scenario) -> None:
+        """Write scenario.yaml."""
         write_atomically(self.path / "scenario.yaml", dump_scenario(scenario))
 
     def fingerprints(self) -> dict[str, str]:
+        """The fingerprints of the inputs that the run started with, by scenario key."""
         return self._read("inputs.json", json.loads) if self.exists else {}
 
     def scenario(self) -> Scenario:
+        """The run's scenario. A stored one names every key that its release had."""
         scenario = load_scenario(self.path / "scenario.yaml")
-        feeders = [
-            keys.model_copy(update={k: v for k, v in FIRST_RELEASE_KEYS.items() if k not in keys.model_fields_set})
-            for keys in scenario.feeders
-        ]
-        return scenario.model_copy(update={"feeders": tuple(feeders)})
+        feeders = tuple(with_first_release_defaults(keys) for keys in scenario.feeders)
+        return scenario.model_copy(update={"feeders": feeders})
 
     def relocate(self, scenario: Scenario) -> None:
-        """Note where the same scenario's files lie now. A generated fleet stays described by its counts."""
-        feeders = [
-            new.model_copy(update={"devices": old.devices}) if isinstance(old.devices, FleetCounts) else new
-            for old, new in zip(self.scenario().feeders, scenario.feeders, strict=True)
-        ]
+        """Store the same scenario again, with the paths that its files have today."""
+        feeders = []
+        for stored, keys in zip(self.scenario().feeders, scenario.feeders, strict=True):
+            if isinstance(stored.devices, FleetCounts):  # a generated fleet stays described by its counts
+                keys = keys.model_copy(update={"devices": stored.devices})
+            feeders.append(keys)
         self.describe(scenario.model_copy(update={"feeders": tuple(feeders)}))
 
     def summary(self) -> dict[str, Any]:
@@ -172,22 +177,29 @@ class RunFolder:
         return summary
 
     def inventories(self) -> dict[str, Inventory]:
-        return self._read("feeders.json", _INVENTORIES.validate_json) if (self.path / "feeders.json").exists() else {}
+        """Each feeder's devices and nodes, by its name. There are none until the first step is recorded."""
+        if not (self.path / "feeders.json").exists():
+            return {}
+        return self._read("feeders.json", _INVENTORIES.validate_json)
 
     def record(self, step: int) -> StepRecord:
         return self._read(_step_file(step), StepRecord.model_validate_json)
 
     def records(self) -> Iterator[StepRecord]:
+        """The finished steps in order, read one at a time."""
         return map(self.record, range(self.finished_steps()))
 
     def finished_steps(self) -> int:
-        return next(step for step in count() if not (self.path / _step_file(step)).exists())
+        steps = 0
+        while (self.path / _step_file(steps)).exists():
+            steps += 1
+        return steps
 
     def table_digests(self) -> dict[str, str]:
         return {table: self.table_digest(table) for table in COLUMNS}
 
     def table_digest(self, table: str) -> str:
-        """By which a reader knows that a table is still as the run wrote it."""
+        """A hash of the table's file, by which a reader knows that it is still as the run wrote it."""
         with suppress(OSError), (self.path / f"{table}.csv").open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
         return ""
@@ -208,80 +220,86 @@ def _step_file(step: int) -> str:
 
 
 class Journal:
-    """Writes steps as they finish, and keeps the tables and the summary in line with them."""
+    """Writes steps as they finish, and keeps the tables and the summary in line with them.
+
+    Parameters
+    ----------
+    folder : RunFolder
+    scenario : Scenario
+    progress : callable, optional
+        It is called after each new step, with the number of finished steps.
+    """
 
     def __init__(
         self, folder: RunFolder, scenario: Scenario, progress: Callable[[int], None] = lambda done: None
     ) -> None:
-        self.folder, self._scenario, self._progress, self._versions = folder, scenario, progress, versions()
+        self.folder = folder
         self.times = [stamp.isoformat(" ") for stamp in scenario.time.stamps(scenario.time.steps)]
-        self.inventories, self._summary_due = folder.inventories(), 0.0
+        self.inventories = folder.inventories()
         self.ledger = Ledger(scenario, self.inventories)
-
-    def replay(self, tables: bool) -> None:
-        """Take in the steps that are on disk, and write the tables again from them if asked."""
-        self.ledger = Ledger(self._scenario, self.inventories)
-        path, pattern = self.folder.path, ".{}.new"
-        try:
-            if tables:
-                start_tables(self._scenario, path, pattern)
-            for record in self.folder.records():
-                self.ledger.add(record)
-                if tables:
-                    append_tables(record, self.inventories, path, pattern)
-            for table in COLUMNS if tables else ():
-                (path / pattern.format(table)).replace(path / f"{table}.csv")
-        finally:
-            for table in COLUMNS:
-                (path / pattern.format(table)).unlink(missing_ok=True)
+        self._scenario = scenario
+        self._progress = progress
+        self._summary_due = 0.0  # by time.monotonic
 
     def begin(self, inventories: dict[str, Inventory]) -> None:
+        """Store the feeders' inventories, and add up any steps that an interrupted run has left."""
         write_atomically(self.folder.path / "feeders.json", _INVENTORIES.dump_json(inventories))
         self.inventories = inventories
         self.replay(tables=False)
 
+    def replay(self, tables: bool) -> None:
+        """Add up the steps that are on disk afresh. With `tables`, also write the tables again from them."""
+        self.ledger = Ledger(self._scenario, self.inventories)
+        path = self.folder.path
+        draft = ".{}.new"  # the old tables stay until the new ones are whole
+        try:
+            if tables:
+                start_tables(self._scenario, path, draft)
+            for record in self.folder.records():
+                self.ledger.add(record)
+                if tables:
+                    append_tables(record, self.inventories, path, draft)
+            if tables:
+                for table in COLUMNS:
+                    (path / draft.format(table)).replace(path / f"{table}.csv")
+        finally:
+            for table in COLUMNS:
+                (path / draft.format(table)).unlink(missing_ok=True)
+
     def add(self, record: StepRecord) -> None:
+        """Store a finished step, and warn of its fallbacks and violations."""
         if record.step < self.ledger.steps:  # a resumed run repeats the start of an unfinished window
             return
         write_atomically(self.folder.path / _step_file(record.step), record.model_dump_json())
         append_tables(record, self.inventories, self.folder.path)
         self.ledger.add(record)
-        if (now := time.monotonic()) >= self._summary_due:
-            self.summarise(UNFINISHED)
-            self._summary_due = now + (time.monotonic() - now) / SUMMARY_SHARE
+        self._summarise_if_due()
+
         if record.ac and record.ac.fault:
-            log.warning("step %d: the AC flows did not settle: %s", record.step, record.ac.fault)
-        for name, each in record.feeders.items():
-            for text in each.notices():
-                log.warning("step %d, feeder %s: %s", record.step, name, text)
+            log.warning("step %d: the AC flows did not converge: %s", record.step, record.ac.fault)
+        for name, feeder in record.feeders.items():
+            for notice in feeder.notices():
+                log.warning("step %d, feeder %s: %s", record.step, name, notice)
         self._progress(self.ledger.steps)
 
-    def summarise(self, error: str | None, references: Mapping[str, Ledger | str] = {}, **more: Any) -> None:
-        """A reference is its ledger, or the reason that it has none."""
-        ledger, kept = self.ledger, {name: each for name, each in references.items() if isinstance(each, Ledger)}
-        parts = {name: each.cost_parts(ledger) for name, each in {"coordinated": ledger, **kept}.items()}
-        uncertainty = self._scenario.uncertainty
-        summary = {
-            "format": FORMAT,
-            "status": "failed" if error else "complete",
-            "error": error,
-            "steps": ledger.steps,
-            "fallback_steps": ledger.fallback_steps,
-            "cost": {
-                name: sum(parts[name].values()) if name in parts else None for name in ["coordinated", *references]
-            },
-            "cost_parts": parts,
-            "saving": saving(ledger, references, drawn=uncertainty.samples > 1 or not uncertainty.delta),
-            "validation": ledger.validation,
-            **ledger.ac,
-            "references": {
-                name: {"error": each}
-                if isinstance(each, str)
-                else {"validation": each.validation, "fallback_steps": each.fallback_steps, **each.ac}
-                for name, each in references.items()
-            },
-            "seconds": dict(ledger.seconds),
-            **more,
-            "versions": self._versions,
-        }
+    def _summarise_if_due(self) -> None:
+        started = time.monotonic()
+        if started >= self._summary_due:
+            self.summarise(UNFINISHED)
+            writing_seconds = time.monotonic() - started
+            self._summary_due = started + writing_seconds / SUMMARY_TIME_SHARE
+
+    def summarise(self, error: str | None, baselines: Baselines | None = None, **extra: Any) -> None:
+        """Write summary.json.
+
+        Parameters
+        ----------
+        error : str or None
+            Why the run is not complete, or None if it is.
+        baselines : mapping of str to Ledger or str, optional
+            Each baseline's ledger, or the reason why it could not be run.
+        **extra
+            Further entries of the summary.
+        """
+        summary = make_summary(self._scenario, self.ledger, baselines or {}, error, extra)
         write_atomically(self.folder.path / "summary.json", json.dumps(summary, indent=1, allow_nan=False))

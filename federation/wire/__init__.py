@@ -1,1 +1,1 @@
-"""Who tells whom what and when, over HELICS or within one process."""
+"""Which federate sends which message and when, over HELICS or within one process."""

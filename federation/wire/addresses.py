@@ -1,5 +1,6 @@
 """Where a broker listens, and finding ports that no other run has."""
 
+import os
 import secrets
 import socket
 from collections.abc import Iterator
@@ -10,8 +11,13 @@ from flexcore.errors import InputError, TdflexError
 
 KEY_VARIABLE = "HELICS_BROKER_KEY"
 LOOPBACK = "127.0.0.1"
-FIRST_PORT, LAST_PORT, BLOCK = 24_576, 32_767, 32  # between HELICS's own ports and the system's ephemeral ones
-FIRST_FEDERATE_PORT = 5  # above the broker's own, from which it hands out one to each federate
+# tdflex chooses its ports between HELICS's own and the system's ephemeral ones.
+FIRST_PORT = 24_576
+LAST_PORT = 32_767
+PORTS_PER_BLOCK = 32  # runs reserve ports in whole blocks
+FEDERATE_PORT_OFFSET = 5  # a zmq broker takes its port and the next, and gives federates those from this far above
+MAX_BROKER_PORT = 64_999  # which leaves ports above it for the federates
+RESERVATION_ATTEMPTS = 200
 
 
 @dataclass(frozen=True)
@@ -24,45 +30,43 @@ class Address:
 
     @property
     def from_here(self) -> "Address":
-        """Where this host reaches a broker that listens so."""
+        """The address at which this host reaches a broker that listens at this one."""
         return Address(LOOPBACK, self.port) if self.host == "0.0.0.0" else self
 
     @classmethod
     def parse(cls, text: str) -> "Address":
+        """The address that a user wrote as HOST:PORT. Without a host, it is this machine's."""
         host, _, port = text.strip().removeprefix("tcp://").rpartition(":")
-        if not (port.isascii() and port.isdigit() and 0 < int(port) < 65_000) or ":" in host or " " in host:
+        port_is_valid = port.isascii() and port.isdigit() and 0 < int(port) <= MAX_BROKER_PORT
+        if not port_is_valid or ":" in host or " " in host:
             raise InputError(f"{text!r} is not an address; write HOST:PORT, as in 127.0.0.1:23404")
         return cls(host or LOOPBACK, int(port))
 
 
-def ports_needed(federates: int) -> int:
-    """A zmq broker takes its port and the next, and hands out one to each federate from a little above."""
-    return 2 * federates + 16
-
-
 @contextmanager
 def reserved(federates: int, wanted: Address | None = None) -> Iterator[Address]:
-    """A free run of ports. A UDP socket on each block tells other runs to keep off while the TCP ports stay free."""
-    count = ports_needed(federates)
+    """A broker's address with enough free ports above it for so many federates.
+
+    A `wanted` address is only checked. Otherwise the ports are chosen at random and reserved until the block ends: a
+    UDP socket on each block of ports keeps other tdflex runs off it, while the TCP ports stay free for HELICS.
+    """
     if wanted is not None:
-        first = wanted.port + FIRST_FEDERATE_PORT
-        for port in (wanted.port, wanted.port + 1, *range(first, first + federates)):
-            try:
-                _probe(wanted.host, range(port, port + 1))
-            except OSError as error:
-                raise InputError(
-                    f"cannot listen on {wanted} (port {port}: {error.strerror}); the federation needs {wanted.port}, "
-                    f"{wanted.port + 1} and {first} to {first + federates - 1}, so choose another address"
-                ) from None
+        _check_ports_free(wanted, federates)
         yield wanted
         return
-    for _ in range(200):
-        first = FIRST_PORT + BLOCK * secrets.randbelow((LAST_PORT - FIRST_PORT - count) // BLOCK)
-        with ExitStack() as held:
+
+    count = 2 * federates + 16  # about twice what is needed
+    blocks = (LAST_PORT - FIRST_PORT - count) // PORTS_PER_BLOCK
+    for _ in range(RESERVATION_ATTEMPTS):
+        first = FIRST_PORT + PORTS_PER_BLOCK * secrets.randbelow(blocks)
+        ports = range(first, first + count)
+        with ExitStack() as markers:
             try:
-                for port in range(first, first + count, BLOCK):
-                    held.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind((LOOPBACK, port))
-                _probe(LOOPBACK, range(first, first + count))
+                for port in ports[::PORTS_PER_BLOCK]:
+                    marker = markers.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+                    marker.bind((LOOPBACK, port))
+                for port in ports:
+                    _try_binding(LOOPBACK, port)
             except OSError:
                 continue
             yield Address(LOOPBACK, first)
@@ -70,14 +74,38 @@ def reserved(federates: int, wanted: Address | None = None) -> Iterator[Address]
     raise TdflexError(f"found no {count} free ports on {LOOPBACK}; check that the loopback interface is up")
 
 
-def _probe(host: str, ports: range) -> None:
-    for port in ports:
-        with socket.socket() as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind((host, port))
+def _check_ports_free(broker: Address, federates: int) -> None:
+    first = broker.port + FEDERATE_PORT_OFFSET
+    last = first + federates - 1
+    for port in (broker.port, broker.port + 1, *range(first, last + 1)):
+        try:
+            _try_binding(broker.host, port)
+        except OSError as error:
+            raise InputError(
+                f"cannot listen on {broker} (port {port}: {error.strerror}); the federation needs {broker.port}, "
+                f"{broker.port + 1} and {first} to {last}, so choose another address"
+            ) from None
 
 
-def broker_arguments(address: Address, federates: int, central: bool = True) -> list[str]:
-    """A `central` broker coordinates time; `segments` says what that gains, and for how long it can."""
-    place = f"--port={address.port}", f"--local_interface=tcp://{socket.gethostbyname(address.host)}"
-    return [f"--federates={federates}", *place, *["--globaltime"] * central, "--loglevel=warning"]
+def _try_binding(host: str, port: int) -> None:
+    """Raise OSError if a TCP port is taken."""
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        probe.bind((host, port))
+
+
+def broker_key() -> str:
+    """The key that a federate needs to join: the user's own if KEY_VARIABLE is set, or else a new random one."""
+    return os.environ.get(KEY_VARIABLE) or secrets.token_hex(16)
+
+
+def broker_arguments(address: Address, federates: int, global_time: bool = True) -> list[str]:
+    """The command-line arguments of a broker. The module `segments` explains `global_time`."""
+    arguments = [
+        f"--federates={federates}",
+        f"--port={address.port}",
+        f"--local_interface=tcp://{socket.gethostbyname(address.host)}",
+    ]
+    if global_time:
+        arguments.append("--globaltime")
+    return [*arguments, "--loglevel=warning"]

@@ -109,7 +109,7 @@ def test_it_agrees_with_one_network_that_holds_both_grids(two_feeders, run_here,
 
 
 def test_helics_and_a_resumed_run_give_the_same_tables(two_feeders, tmp_path, monkeypatch):
-    monkeypatch.setattr(segments, "MOST_MOMENTS", 320)  # so that the broker changes after two steps
+    monkeypatch.setattr(segments, "MAX_TIME_GRANTS", 320)  # so that the broker changes after two steps
 
     class StopError(Exception):
         pass
@@ -136,7 +136,7 @@ def weak_study(study, tmp_path):
     return study, f"transmission.network={tmp_path / 'weak.m'}", "feeders.0.source_ratio=1.025", "time.steps=2", *AC
 
 
-def test_an_opendss_feeder_and_the_references_settle_where_a_hand_calculation_does(weak_study, run_here):
+def test_an_opendss_feeder_and_the_baselines_converge_where_a_hand_calculation_does(weak_study, run_here):
     run = run_here(*weak_study, "baselines=true")
     for each in (run, *run.references.values()):
         p, q = each.steps["realized_mw"] / 100, each.steps["realized_mvar"] / 100
@@ -158,7 +158,7 @@ def test_a_voltage_outside_the_set_is_told_and_the_run_goes_on(weak_study, run_h
     assert any("set uncertainty.source_pu" in note for note in run.summary["notes"]) == (not source_pu)
 
 
-def test_a_step_that_does_not_settle_is_reported(weak_study, run_here, monkeypatch):
+def test_a_step_that_does_not_converge_is_reported(weak_study, run_here, monkeypatch):
     monkeypatch.setattr(boundary_iteration, "MOST_ROUNDS", 1)
     run = run_here(*weak_study)
     assert run.summary["status"] == "complete" and run.summary["ac"]["unsettled_steps"] == 2

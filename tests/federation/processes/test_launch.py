@@ -90,7 +90,7 @@ def test_federates_never_run_on_other_inputs_than_the_folder_records(tmp_path, m
         tdflex.run(study, tmp_path / "run", overrides=SHORT)
 
 
-def test_references_beside_the_run_are_those_after_it_also_when_one_was_killed(study, tmp_path, run_here):
+def test_baselines_beside_the_run_are_those_after_it_also_when_one_was_killed(study, tmp_path, run_here):
     keys = ["baselines=true", "time.steps=6"]
     run = start("run", study, "--out", tmp_path, *sets(*keys))
     wait_until((tmp_path / "logs" / "centralized.log").exists)

@@ -1,4 +1,4 @@
-"""Federates of other makers: the manual's examples, and guests that linger, die or leave something out."""
+"""External federates: the manual's examples, and others that linger, die or leave something out."""
 
 import re
 import shutil
@@ -23,14 +23,14 @@ EXAMPLES = ROOT / "examples" / "federates"
 
 def test_a_federate_of_each_role_written_from_the_manual(tmp_path):
     roles = "operator", "aggregator", "feeder", "observer"
-    guests = [start(tmp_path, program=[sys.executable, "-B", EXAMPLES / f"own_{role}.py"]) for role in roles]
+    externals = [start(tmp_path, program=[sys.executable, "-B", EXAMPLES / f"own_{role}.py"]) for role in roles]
     try:
         out, _ = finish(start("run", EXAMPLES / "study.yaml", "--out", tmp_path))
-        *_, seen = (finish(guest)[0] for guest in guests)
+        *_, seen = (finish(external)[0] for external in externals)
     finally:
-        for guest in guests:
-            if guest.poll() is None:
-                guest.kill()
+        for external in externals:
+            if external.poll() is None:
+                external.kill()
     run = tdflex.load(tmp_path)
     assert "delivered? Yes" in out and "break? No" in out
     assert not re.search(r"\bnan\b", out)  # though one tally has counts alone
@@ -52,34 +52,36 @@ def test_the_manual_names_every_field_of_every_message():
     ] == []
 
 
-def with_guest(study, out, name, body, *keys):
+def with_external_federate(study, out, name, body, *keys):
     script = f"import os, time\nfrom joining import joined\nwith joined({name!r}, [], []) as member:\n    {body}"
     run = start("run", study, "--out", out, "--silence-timeout=2", *sets("time.steps=2", *keys))
     wait_until(lambda: (out / "broker.json").exists() or run.poll() is not None)
     return run, start(out, program=[sys.executable, "-B", "-c", script], cwd=EXAMPLES)
 
 
-def test_a_complete_run_lets_a_slower_guest_finish(study, tmp_path):
+def test_a_complete_run_lets_a_slower_observer_finish(study, tmp_path):
     body = "member.at(1, 100); time.sleep(3.5); member.at(9, 0); print('done')"
-    run, guest = with_guest(study, tmp_path, "slow", body, "observers=1")
-    assert finish(guest)[0] == "done\n"
+    run, external = with_external_federate(study, tmp_path, "slow", body, "observers=1")
+    assert finish(external)[0] == "done\n"
     finish(run)
 
 
 @pytest.mark.parametrize(("step", "status", "word"), [(0, 1, "error"), (1, 0, "warning")])
 def test_a_dead_observer_is_named(study, tmp_path, step, status, word):
-    run, guest = with_guest(
+    run, external = with_external_federate(
         study, tmp_path, "frail", f"member.at({step}, 100); time.sleep(0.5); os._exit(9)", "observers=1"
     )
-    finish(guest, 9)
+    finish(external, 9)
     assert re.search(f"{word}: .*lost frail: it has not answered for 2 s", finish(run, status, timeout=20)[1])
     assert tdflex.load(tmp_path).summary["steps"] == step + 1
 
 
 def test_a_missing_publication_is_named(study, tmp_path):
-    run, guest = with_guest(study, tmp_path, "transmission", "member.at(0, 3)", "external=[transmission]")
+    run, external = with_external_federate(
+        study, tmp_path, "transmission", "member.at(0, 3)", "external=[transmission]"
+    )
     _, err = finish(run, 1)
-    guest.kill(), guest.communicate()
+    external.kill(), external.communicate()
     assert "transmission does not publish transmission/" in err
 
 
