@@ -10,7 +10,8 @@ import tdflex
 from benchmarks.guarantee import opendss
 from benchmarks.runs import run_here
 from benchmarks.solver import Line, run_parts
-from tdflex.agents.aggregator.offer_steps import Offering
+from tdflex.agents.aggregator.method import OfferRequest
+from tdflex.agents.aggregator.volume_method import VolumeMethod
 from tdflex.federation.scenario.inputs import offer_rules, read_inputs
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.report.verdict import faults
@@ -60,7 +61,8 @@ def speed() -> Iterator[Line]:
         inputs = read_inputs(load_scenario("day_ahead", {"feeders.0.devices": fleet, "offer.shape": "ellipsoid"}))
         model, started = inputs.models["west"], time.process_time()
         states = np.array([device.initial_state for device in model.devices])
-        assert Offering(model, offer_rules(inputs.scenario)).propose(0, states).offer.solver == "splitting"
+        made = VolumeMethod(model, offer_rules(inputs.scenario)).next_offer(OfferRequest(0, states))
+        assert made.offer.solver == "splitting"
         return time.process_time() - started
 
     plain, rich, many = seconds(1, {}, {}), *(seconds(times, REACTIVE, LOSSY | REACTIVE) for times in (1, 10))

@@ -15,12 +15,11 @@ import numpy as np
 from benchmarks.guarantee import BINDING, OTHERS
 from benchmarks.solver import Line, run_parts
 from tdflex.agents.aggregator.agent import Aggregator
-from tdflex.agents.aggregator.loss_correction import FeederOffer
+from tdflex.agents.aggregator.feeder_offer import FeederOffer
 from tdflex.agents.messages.schema import OfferMessage, Prices, States
-from tdflex.agents.trials.validation import validate
-from tdflex.federation.scenario.inputs import make_feeder, offer_rules, read_inputs
+from tdflex.agents.validation.offer_validation import validate
+from tdflex.federation.scenario.inputs import make_feeder, make_transmission_agent, offer_rules, read_inputs
 from tdflex.federation.scenario.loading import load_scenario
-from tdflex.federation.scenario.system_inputs import make_operator
 from tdflex.report.verdict import faults
 
 # At the bundled delta of 0.1, most day-long windows of this fleet have no offer.
@@ -39,22 +38,22 @@ SAMPLES = 500  # in each window
 class Made:
     seconds: float
     solver_seconds: float
-    proposal: FeederOffer | None
+    offer: FeederOffer | None
 
 
 def _make(aggregator: Aggregator, states: States, prices: Prices) -> tuple[Made, OfferMessage]:
     started = time.perf_counter()
     message, log = aggregator.offer(states, 1, prices)
-    return Made(time.perf_counter() - started, log.seconds["solving offers"], aggregator._proposal), message
+    return Made(time.perf_counter() - started, log.seconds["solving offers"], aggregator.method.last_offer), message
 
 
 def day(source: str, overrides: Mapping[str, object]) -> Iterator[tuple[Made, Made, np.ndarray]]:
     """For each window after the first: the cold offer, the warm one, and the devices' states."""
     inputs = read_inputs(scenario := load_scenario(source, {"time.steps": 24, "uncertainty.samples": 1, **overrides}))
-    [(name, model)], operator = inputs.models.items(), make_operator(scenario, inputs.system)
+    [(name, model)], operator = inputs.models.items(), make_transmission_agent(scenario, inputs.system)
     feeder, aggregator = make_feeder(scenario, inputs.feeders[model.name]), Aggregator(model, offer_rules(scenario))
     for step in range(scenario.time.steps):
-        states, prices = feeder.states(step), operator.indicative_prices(step)[name]
+        states, prices = feeder.states(step), operator.price_forecasts(step)[name]
         warm, message = _make(aggregator, states, prices)
         if step:
             yield _make(Aggregator(model, offer_rules(scenario)), states, prices)[0], warm, states.states
@@ -76,14 +75,14 @@ def guarantee() -> Iterator[Line]:
     for name, (source, keys) in (BINDING | {"IEEE 13": OTHERS["IEEE 13"]}).items():
         rng, sizes, tracking, faulty, lost = np.random.default_rng(0), [], 0.0, 0, 0
         for cold, warm, states in day(source, keys):
-            if not warm.proposal:
-                lost += cold.proposal is not None
+            if not warm.offer:
+                lost += cold.offer is not None
                 continue
-            found = validate(warm.proposal, states, SAMPLES, rng)
+            found = validate(warm.offer, states, SAMPLES, rng)
             tracking = max(tracking, found["tracking_error_max_mw"] / found["peak_load_mw"])
             faulty += bool(faults(found))
-            if cold.proposal:
-                sizes.append(np.exp((found["log_det"] - cold.proposal.region.log_det) / found["rank"]))
+            if cold.offer:
+                sizes.append(np.exp((found["log_det"] - cold.offer.region.log_det) / found["rank"]))
         figure = f"{faulty} with a violation, {lost} lost, tracking {tracking:.2%}"
         yield f"{name}: warm offers", figure, "none, none, 0.5%", not (faulty or lost) and tracking <= 0.005
         figure = f"{min(sizes):.3f} to {max(sizes):.3f} in {len(sizes)} windows"

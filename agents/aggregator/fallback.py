@@ -1,4 +1,4 @@
-"""What a feeder does when no schedule keeps all its limits."""
+"""The schedule of least harm: what a feeder does when no schedule keeps all its limits."""
 
 from dataclasses import replace
 
@@ -12,46 +12,72 @@ from flexcore.solvers.schedules import least_harm
 from tdflex.agents.aggregator.window import Window
 
 ROUNDS = 4  # of linearising anew; later ones gain next to nothing
-SHARES = (1.0, 0.5, 0.2)  # of each move, tried in turn: far from its model a whole one can do harm
-AIM_INSIDE_PU = 5e-5  # so that a violation that can be mended is, despite the model's last error
-LEAST_GAIN_PU = 1e-6  # a move that gains less is rounding
+STEP_SHARES = (1.0, 0.5, 0.2)  # of each step, tried in turn: far from its linear model a whole one can do harm
+AIM_INSIDE_PU = 5e-5  # a back-off, so that a violation that can be mended is, despite the model's last error
+LEAST_GAIN_PU = 1e-6  # a step that gains less is rounding
 
 
-def harmless_as_can_be(window: Window, states: np.ndarray, load_errors: bool) -> Offer:
-    """The least harmful schedule that was found, with the substation power that it draws in AC.
+def least_harm_schedule(window: Window) -> Offer:
+    """The least harmful schedule that was found, as an offer of the one trajectory that it draws in AC.
 
-    It starts from the uncoordinated schedule. Far from the limits one linear model misleads, so a move is kept only
-    if it does less harm in AC, where harm is each period's worst violation and the most by which any was made worse.
+    It is successive linear programming with a line search. The start is the schedule nearest to the uncoordinated one
+    that keeps the devices' own limits. Each round solves `least_harm` in the model that is linearised at the present
+    schedule, and takes a share of that step only if it lessens the harm in AC. Load errors pass through to the
+    substation. The result is not certified.
     """
-    own, (wanted, _) = window.fleet.W.shape[0], window.usual(states)
-    margins = np.full((window.T, 2, len(window.periods[0].constant)), AIM_INSIDE_PU)
+    uncoordinated, pv_recourse = window.uncoordinated_schedule()
+    start = least_harm(_without_pv_errors(window.problem_without_network_limits()), uncoordinated)
+    schedule = _in_own_model(window, start)
+    excess_at_start = np.maximum(schedule.excess, 0)
 
-    def without_sun(problem: Problem) -> Problem:
-        """PV is planned at its forecast. It is made to follow the sun afterwards."""
-        return replace(problem, Theta=tidy(0 * problem.Theta)).scale_errors(float(load_errors))
-
-    def at(p: np.ndarray) -> Offer:
-        there = window.about(window.by_period(p))
-        return point_offer(without_sun(there.problem(margins)), p)
-
-    def harm(point: Offer) -> float:
-        both = point.excess[own:], (point.excess - tolerated)[own:]
-        return float(np.maximum(np.reshape(both, (2, window.T, -1)).max(axis=2), 0).sum())
-
-    point = at(least_harm(without_sun(window.problem(np.full_like(margins, -np.inf))), wanted))
-    tolerated = np.maximum(point.excess, 0)
     for _ in range(ROUNDS):
-        if (before := harm(point)) < AIM_INSIDE_PU / 2:
+        improved = _improve(window, schedule, uncoordinated, excess_at_start)
+        if improved is None:
             break
-        start = point.policy.gamma
-        move = least_harm(point.problem, wanted, tolerated) - start
-        tried = (at(start + share * move) for share in SHARES)
-        if not (better := next((each for each in tried if harm(each) < before - LEAST_GAIN_PU), None)):
-            break
-        point = better
-    # PV that is curtailed follows the sun by the same share of what is available.
-    following = window.usual(states)[1]
-    share = np.divide(point.policy.gamma, wanted, out=np.zeros_like(wanted), where=following.any(axis=1) & (wanted > 0))
-    return point_offer(
-        point.problem, np.where(share > 1, wanted, point.policy.gamma), np.minimum(share, 1)[:, None] * following
-    )
+        schedule = improved
+    return _following_pv_availability(schedule, uncoordinated, pv_recourse)
+
+
+def _improve(window: Window, schedule: Offer, uncoordinated: np.ndarray, excess_at_start: np.ndarray) -> Offer | None:
+    """One round. None if no harm is left, or no share of the step lessens it."""
+    harm = _harm_pu(window, schedule, excess_at_start)
+    if harm < AIM_INSIDE_PU / 2:
+        return None
+    controls = schedule.policy.gamma
+    step = least_harm(schedule.problem, uncoordinated, excess_at_start) - controls
+    for share in STEP_SHARES:
+        candidate = _in_own_model(window, controls + share * step)
+        if _harm_pu(window, candidate, excess_at_start) < harm - LEAST_GAIN_PU:
+            return candidate
+    return None
+
+
+def _harm_pu(window: Window, schedule: Offer, excess_at_start: np.ndarray) -> float:
+    """The sum over the periods of the worst violation, and of the most by which any is worse than at the start."""
+    of_network = slice(window.fleet.W.shape[0], None)
+    violation = schedule.excess[of_network].reshape(window.T, -1)
+    worsening = (schedule.excess - excess_at_start)[of_network].reshape(window.T, -1)
+    worst = np.array([violation.max(axis=1), worsening.max(axis=1)])
+    return float(np.maximum(worst, 0).sum())
+
+
+def _in_own_model(window: Window, controls: np.ndarray) -> Offer:
+    """The schedule (N,) in the model that is linearised at it, and so is exact for it at the forecast."""
+    there = window.linearised_at(window.by_period(controls))
+    problem = there.problem(np.full(window.backoff_shape, AIM_INSIDE_PU))
+    return point_offer(_without_pv_errors(problem), controls)
+
+
+def _without_pv_errors(problem: Problem) -> Problem:
+    """The devices' own limits at the forecast. PV is made to follow its availability afterwards."""
+    return replace(problem, Theta=tidy(0 * problem.Theta))
+
+
+def _following_pv_availability(schedule: Offer, uncoordinated: np.ndarray, pv_recourse: np.ndarray) -> Offer:
+    """The schedule, with each PV device giving the same share of its availability under every error."""
+    gamma = schedule.policy.gamma
+    uncertain_pv = pv_recourse.any(axis=1) & (uncoordinated > 0)
+    share = np.divide(gamma, uncoordinated, out=np.zeros_like(uncoordinated), where=uncertain_pv)
+    gamma = np.where(share > 1, uncoordinated, gamma)
+    L = np.minimum(share, 1)[:, None] * pv_recourse
+    return point_offer(schedule.problem, gamma, L)

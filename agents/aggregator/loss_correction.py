@@ -1,173 +1,184 @@
-"""A window's certified offer, the region that is published for it, and the correction for losses between them."""
+"""The correction for losses: what an offer delivers at the substation in AC.
 
-from dataclasses import dataclass, replace
+At the coordinates z, with no forecast error, the substation draws
+
+    G z + e + losses(z),
+
+where losses(z) is the AC power less the linear model's. It is mostly the curvature of the network's losses. Two things
+follow. The region that is published is a little smaller than the certified one, so that AC can reach all of it
+(`LossCorrection.deliverable_region`). And a dispatch p0 is delivered at the z that solves G z + e + losses(z) = p0
+(`LossCorrection.coordinates_for`). z never leaves the certified region, so the limits still hold.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from flexcore.devices.base import Device
-from flexcore.offers.ellipsoid import Ellipsoid
-from flexcore.offers.hull import Hull
 from flexcore.offers.offer import Offer
 from flexcore.offers.regions import CoordinateLimits, Region
 from flexcore.offers.terms import Terms
 from flexcore.problems.uncertainty import unit
-from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.aggregator.window import Window
 
-LEAST_KEPT = 0.9  # of each semi-axis; losses that would need more in reserve show as tracking error instead
-AIMING_ROUNDS, AIMED = 6, 2e-5  # each round gains a digit or so; this share of the offer's size is far below any meter
-RESERVE_GIVE = 5e-4  # share of the peak load by which aiming may raise a mix's reserve: a tenth of the tracking allowed
-AIMED_WITH_BANDS = 5e-4  # the same where controls act, whose dead bands leave ten times as much
+# Shrinking the region.
+LEAST_FACTOR = 0.9  # on each semi-axis; losses that would need more shrinking show as tracking error instead
 CORNERS = 4  # tried on each face of a box, whose losses differ from corner to corner
-NARROW = 1e-3  # a period or axis under this share of the widest needs no reserve, and would only magnify rounding
-LIFTS = (0.1, 0.4)  # shares of the usual shift for which the hardest directions are sought: the best lies about there
-SHIFTS = np.linspace(0, 1, 21)  # shares of the usual shift that are compared
-SEARCH_STARTS, SEARCH_STEPS, SEARCH_STRIDE = 6, 40, 0.3  # enough to turn any direction round several times
+NARROW_SHARE = 1e-3  # a period or an axis under this share of the widest is left out, as it would magnify rounding
+SHIFT_SHARES = np.linspace(0, 1, 21)  # of the full shift, that are compared
+SEARCH_SHIFT_SHARES = (0.1, 0.4)  # for which the hardest directions are sought: the best shift lies about there
+SEARCH_STARTS = 6
+SEARCH_STEPS = 40
+SEARCH_STEP_LENGTH = 0.3  # with so many steps, enough to turn any direction round several times
+
+# Finding the coordinates of a dispatch.
+MAX_ROUNDS = 6  # each gains a digit or so
+TOLERANCE = 2e-5  # share of the offer's size, far below any meter
+TOLERANCE_WITH_CONTROLS = 5e-4  # where controls act, whose dead bands leave ten times as much
+EXTRA_RESERVE_SHARE = 5e-4  # of the peak load, by which a mix's reserve may rise: a tenth of the tracking allowed
 
 
 @dataclass(frozen=True, eq=False)
-class FeederOffer:
-    """`offer` is certified in the linear model. If `corrected`, `region` is what it delivers once AC losses count."""
+class Shrinkage:
+    """The ellipsoid or box (E, e) is published as (`factor` E, e + `shift_mw`)."""
+
+    factor: float
+    shift_mw: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class LossCorrection:
+    """For an `offer` that is certified in the linear model of `window`."""
 
     window: Window
     offer: Offer
-    corrected: bool
-    rules: OfferRules
 
-    @cached_property
-    def region(self) -> Region:
-        """What the operator is offered."""
-        linear = self.offer.region
-        if not self.corrected:
-            return linear
-        return linear.with_losses(*self._reserve, self._losses)
+    def losses_mw(self, z: np.ndarray) -> np.ndarray:
+        """losses(z), (S, T), for coordinates (S, dim). Entries that are left off the end of z are zero."""
+        return self._losses_by_period_mw(np.broadcast_to(z, (self.window.T, *z.shape))).T
 
-    @cached_property
-    def terms(self) -> Terms:
-        """What the operator is told of each point's cost and reserve. Without a reserve price, none is bought."""
-        T, own, rules = self.window.T, self.offer.terms, self.rules
-        tolerance_mw = np.full((1, T), rules.tolerance_mw * (rules.reserve_price is not None))
-        if own is None:
-            return Terms(tolerance_mw, np.zeros(1), np.zeros(T), rules.reserve_price)
-        if rules.reserve_price is None:
-            return own
-        policy = self.offer.policy
-        gammas, answers = (
-            np.vstack([policy.P[:, T:].T, 0 * policy.gamma]) + policy.gamma,
-            np.array(policy.recourse_gains()),
-        )
-        reserve_mw = self.window.reserve_mw(gammas, answers, self.corrected)
-        if policy.P[:, :T].any():
-            reserve_mw[-1] = tolerance_mw[0]
-        return replace(own, reserve_mw=reserve_mw)
+    def deliverable_region(self) -> Region:
+        """The trajectories that the offer can deliver in AC. A hull's anchors move by their own losses."""
+        return self.offer.region.with_losses(self.shrinkage.factor, self.shrinkage.shift_mw, self.losses_mw)
 
-    @property
-    def devices(self) -> tuple[Device, ...]:
-        return self.window.model.devices
+    def coordinates_for(self, p0_mw: np.ndarray, bought: np.ndarray, terms: Terms) -> np.ndarray:
+        """The coordinates (S, dim) at which the AC substation power meets each dispatch (S, T) at the forecast.
 
-    @property
-    def published(self) -> Offer:
-        """The published ellipsoid or box with a linear problem and a policy that match it, for files."""
-        if not self.corrected:
-            return self.offer
-        (kept, shift), offer = self._reserve, self.offer
-        if isinstance(offer.region, Hull) or offer.policy.higher.size:
-            return offer
-        problem, policy = replace(offer.problem, b=offer.problem.b + shift), offer.policy
-        return replace(offer, problem=problem, region=self.region, policy=replace(policy, P=kept * policy.P))
+        It is the fixed-point iteration
 
-    def setpoints(self, p0_mw: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
-        """Set-points (T, devices) in MW, for a dispatch (T,) inside `region` and errors (T, K)."""
-        return self.window.model.fleet.p_mw(self._controls(p0_mw, zeta))
+            z <- the coordinates whose linear trajectory is nearest to p0 - losses(z),
 
-    def reactive_setpoints(self, p0_mw: np.ndarray, zeta: np.ndarray | None = None) -> np.ndarray:
-        """The reactive power (T, devices) in Mvar that goes with `setpoints`, beside any from a power factor."""
-        controls, fleet = self._controls(p0_mw, zeta), self.window.model.fleet
-        q_mvar = fleet.q_mvar(controls)
-        return 0 * fleet.p_mw(controls) if q_mvar is None else q_mvar
-
-    def _controls(self, p0_mw: np.ndarray, zeta: np.ndarray | None) -> np.ndarray:
-        z = self.coordinates(np.asarray(p0_mw, dtype=float)[None])[0]
-        return self.window.by_period(self.offer.setpoints_at(z, zeta))
-
-    def locate(self, p0_mw: np.ndarray) -> np.ndarray:
-        """The coordinates of a dispatch in the published region: of a hull's mixes, the cheapest."""
-        return replace(self.offer, region=self.region, terms=self.offer.terms and self.terms).locate(p0_mw)
-
-    def coordinates(self, p0_mw: np.ndarray, bought: np.ndarray | None = None) -> np.ndarray:
-        """For dispatches (S, T), the policy's z at which AC substation power meets each, with no load error.
-
-        z never leaves the certified region, so where losses would need that, the tracking error remains. In a hull it
-        stays near the mix that was `bought`, and needs next to no more reserve.
+        from the coordinates `bought` (S, dim) in the published region. In a hull, z stays near the mix that was bought,
+        and needs next to no more reserve by its `terms`.
         """
-        start, linear = np.array([self.locate(p0) for p0 in p0_mw]) if bought is None else bought, self.offer.region
-        z, moving, size = start.copy(), np.arange(len(start) if self.corrected else 0), np.abs(linear.extent()).max()
-        aimed = AIMED_WITH_BANDS if self.window.model.acting else AIMED
-        more, give_mw = self.terms.reserve_per_coordinate_mw, RESERVE_GIVE * self.window.size_mw
-        for _ in range(AIMING_ROUNDS):
+        region = self.offer.region
+        share = TOLERANCE_WITH_CONTROLS if self.window.model.acting else TOLERANCE
+        tolerance_mw = share * region.largest_mw
+        reserve_mw = terms.reserve_per_coordinate_mw
+        extra_mw = EXTRA_RESERVE_SHARE * self.window.peak_load_mw
+
+        z = bought.copy()
+        moving = np.arange(len(z))
+        for _ in range(MAX_ROUNDS):
             if not len(moving):
                 break
-            before = linear.trajectory(z[moving])
-            targets = p0_mw[moving] - self._losses(z[moving])
-            if isinstance(linear, Hull):
-                off = np.abs(targets - before).max(axis=1) > aimed * size
-                for k, target in zip(moving[off], targets[off], strict=True):
-                    z[k] = linear.retarget(z[k], target, start[k], CoordinateLimits(more, more @ start[k] + give_mw), 0)
-            else:
-                z[moving] = [linear.nearest(target) for target in targets]
-            moving = moving[np.abs(linear.trajectory(z[moving]) - before).max(axis=1) > aimed * size]
+            before_mw = region.trajectory(z[moving])
+            targets_mw = p0_mw[moving] - self.losses_mw(z[moving])
+            for k, target_mw in zip(moving, targets_mw, strict=True):
+                reserve_limits = CoordinateLimits(reserve_mw, most=reserve_mw @ bought[k] + extra_mw)
+                z[k] = region.retarget(z[k], target_mw, bought[k], reserve_limits, tolerance_mw)
+            change_mw = np.abs(region.trajectory(z[moving]) - before_mw).max(axis=1)
+            moving = moving[change_mw > tolerance_mw]
         return z
 
-    def _losses(self, z: np.ndarray) -> np.ndarray:
-        """AC substation power (S, T) less the linear model's."""
-        return self._losses_by_period(np.broadcast_to(z, (self.window.T, *z.shape))).T
-
-    def _losses_by_period(self, z: np.ndarray) -> np.ndarray:
-        """The same (T, S), where each period has its own points (T, S, dim)."""
-        policy, blocks = self.offer.policy, self.offer.problem.blocks
-        z = np.pad(z, ((0, 0), (0, 0), (0, policy.P.shape[1] - z.shape[2])))  # no weight on a hull's anchors
-        zeta = np.zeros((z.shape[1], policy.L.shape[1]))
-        return self.window.losses(
-            np.array([policy.setpoints(own, zeta, block.controls) for own, block in zip(z, blocks, strict=True)])
-        )
-
     @cached_property
-    def _reserve(self) -> tuple[float, np.ndarray]:
-        """The share of the ellipsoid or box that AC can reach all round, and how far its centre moves."""
-        region, T = self.offer.region, self.window.T
-        region = Ellipsoid(region.E, region.e) if isinstance(region, Hull) else region
-        if not region.rank:
-            return 1.0, self._losses(np.zeros((1, T)))[0]
-        E, rng, reach = region.E, np.random.default_rng(0), region.support(region.E)
-        jitter = 1e-6 * reach.max() * rng.normal(size=(CORNERS, T))  # picks different corners of a box's face
-        points = [np.vstack([region.extreme(np.vstack([jitter - row, jitter + row])), np.zeros(T)]) for row in E]
-        losses = self._losses_by_period(np.array(points))
-        ends, centre = losses[:, :-1], losses[:, -1]
-        at_lowest, at_highest = ends[:, :CORNERS].max(axis=1) - centre, ends[:, CORNERS:].min(axis=1) - centre
-        wide = reach > NARROW * reach.max()
-        per_reach, inverse = wide / np.where(wide, reach, 1), np.linalg.pinv(E, rcond=NARROW, hermitian=True)
-        usual = wide * (at_lowest + at_highest) / 2
-        xi = _hardest(E, inverse, usual * per_reach**2, np.outer(np.repeat(LIFTS, SEARCH_STARTS), usual), rng)
-        extra = self._losses(region.extreme(xi)) - centre
+    def shrinkage(self) -> Shrinkage:
+        """The share of the ellipsoid or box that AC can reach all round, and how far its centre moves.
 
-        def lost(shift: np.ndarray) -> float:
-            along_periods = np.maximum(at_lowest - shift, shift - at_highest) * per_reach
-            across = np.einsum("st,st->s", xi @ inverse, shift - extra) / region.support(xi)
-            return float(max(along_periods.max(), across.max()))
+        The centre moves by its own losses. Losses grow towards both ends of a period's range, so they eat into the
+        region at the lower end and extend it at the upper. A further shift upwards therefore keeps more of it. For a
+        shift s, the share of the radius that is lost along a direction xi of the coordinates is
 
-        # Losses eat into the region on one side and extend it on the other, so moving it a little keeps more.
-        shift = min(np.outer(SHIFTS, usual), key=lost)
-        return float(np.clip(1 - lost(shift), LEAST_KEPT, 1)), centre + shift
+            xi' E^+ (s - extra(xi)) / support(xi),
+
+        where extra(xi) are the losses at the boundary in that direction, less those at the centre. This is measured
+        along each period and in the directions that a search finds hardest. The shift that loses least is taken.
+        """
+        core = self.offer.region.core
+        if not core.rank:
+            return Shrinkage(1.0, self.losses_mw(np.zeros((1, core.T)))[0])
+        rng = np.random.default_rng(0)
+        reach_mw = core.support(core.E)  # (T,): how far each period's power can move from the centre
+        at_centre_mw, at_lowest_mw, at_highest_mw = self._losses_at_ends_mw(core, reach_mw, rng)
+
+        wide = reach_mw > NARROW_SHARE * reach_mw.max()
+        per_reach = wide / np.where(wide, reach_mw, 1)
+        E_inverse = np.linalg.pinv(core.E, rcond=NARROW_SHARE, hermitian=True)
+        full_shift_mw = wide * (at_lowest_mw + at_highest_mw) / 2  # which loses nothing along any single period
+        curvature = full_shift_mw * per_reach**2
+        search_shifts_mw = np.outer(np.repeat(SEARCH_SHIFT_SHARES, SEARCH_STARTS), full_shift_mw)
+        xi = _hardest_directions(core.E, E_inverse, curvature, search_shifts_mw, rng)
+        extra_mw = self.losses_mw(core.extreme(xi)) - at_centre_mw
+
+        def lost_share(shift_mw: np.ndarray) -> float:
+            along_periods = np.maximum(at_lowest_mw - shift_mw, shift_mw - at_highest_mw) * per_reach
+            along_hardest = np.einsum("st,st->s", xi @ E_inverse, shift_mw - extra_mw) / core.support(xi)
+            return float(max(along_periods.max(), along_hardest.max()))
+
+        shift_mw = min(np.outer(SHIFT_SHARES, full_shift_mw), key=lost_share)
+        factor = float(np.clip(1 - lost_share(shift_mw), LEAST_FACTOR, 1))
+        return Shrinkage(factor, at_centre_mw + shift_mw)
+
+    def _losses_at_ends_mw(
+        self, core: Region, reach_mw: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each period's losses (T,) at the centre, and what they gain at its lowest and at its highest power.
+
+        A box reaches each end at many corners, of which a few are tried, and the one that reaches least far counts.
+        """
+        jitter = 1e-6 * reach_mw.max() * rng.normal(size=(CORNERS, core.T))  # picks different corners of a box's face
+        points = []
+        for direction in core.E:
+            lowest = core.extreme(jitter - direction)
+            highest = core.extreme(jitter + direction)
+            points.append(np.vstack([lowest, highest, np.zeros(core.T)]))
+        losses_mw = self._losses_by_period_mw(np.array(points))
+        at_centre_mw = losses_mw[:, -1]
+        at_lowest_mw = losses_mw[:, :CORNERS].max(axis=1) - at_centre_mw
+        at_highest_mw = losses_mw[:, CORNERS:-1].min(axis=1) - at_centre_mw
+        return at_centre_mw, at_lowest_mw, at_highest_mw
+
+    def _losses_by_period_mw(self, z: np.ndarray) -> np.ndarray:
+        """Losses (T, S), where each period has its own points z (T, S, dim). They are 0 where AC has no solution."""
+        policy = self.offer.policy
+        left_off = policy.P.shape[1] - z.shape[2]  # the weights of a hull's anchors
+        z = np.pad(z, ((0, 0), (0, 0), (0, left_off)))
+        no_error = np.zeros((z.shape[1], policy.L.shape[1]))
+        controls = []
+        linear_mw = []
+        for t, block in enumerate(self.offer.problem.blocks):
+            own = policy.setpoints(z[t], no_error, block.controls)
+            linear = self.window.periods[t].linear
+            controls.append(own)
+            linear_mw.append(own @ linear.D + linear.b)
+        return np.nan_to_num(self.window.ac_p0_mw(np.array(controls)) - linear_mw)
 
 
-def _hardest(
-    E: np.ndarray, inverse: np.ndarray, curvature: np.ndarray, shift: np.ndarray, rng: np.random.Generator
+def _hardest_directions(
+    E: np.ndarray, E_inverse: np.ndarray, curvature: np.ndarray, shifts_mw: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Directions of xi in which losses of curvature * (E xi)^2, less each `shift`, push farthest into the ellipsoid."""
-    xi = unit(rng.normal(size=shift.shape))
+    """For each of the shifts s (S, T), a unit vector xi (T,) along which the most of the ellipsoid is lost.
+
+    Each period's extra losses are taken to be its `curvature` (T,) times its power squared, so no AC flow is needed:
+
+        minimise  xi' E^+ (curvature (E xi)^2 - s)  subject to  |xi| = 1.
+
+    This takes steps of a fixed length against the gradient, from random starts.
+    """
+    xi = unit(rng.normal(size=shifts_mw.shape))
     for _ in range(SEARCH_STEPS):
-        p0 = xi @ E
-        slope = (curvature * p0**2 - shift) @ inverse + 2 * (curvature * p0 * (xi @ inverse)) @ E
-        xi = unit(xi - SEARCH_STRIDE * unit(slope))
+        p0_mw = xi @ E
+        by_first_factor = (curvature * p0_mw**2 - shifts_mw) @ E_inverse
+        by_losses = 2 * (curvature * p0_mw * (xi @ E_inverse)) @ E
+        xi = unit(xi - SEARCH_STEP_LENGTH * unit(by_first_factor + by_losses))
     return xi

@@ -1,4 +1,12 @@
-"""One period's linear model of a feeder, and the same rows in AC."""
+"""One period's network constraints: their linear model, and their values in AC.
+
+The m constraints of a period are, in this order:
+
+1. the voltage at each node, in p.u.;
+2. if loading is limited, one for each branch with real power flowing forwards, and then one for each with it flowing
+   backwards. A loading limit is a circle for the branch's current, and these two are tangents to it;
+3. if controls act, each regulator's tap and each capacitor's sensor, scaled to be comparable with voltages.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,103 +22,176 @@ from tdflex.agents.model.control_equilibrium import control_rows
 from tdflex.agents.model.feeder_model import FeederModel
 from tdflex.feeders.grid.power_flows import Flows, Grid, Linear
 
-LOCAL_SAFETY = 1.03  # on the dead bands' effect where a period is linearised, which counts if it is more than when idle
-WINDOW_ENTRIES = 32_000_000  # 256 MB
+LOCAL_SAFETY = (
+    1.03  # on the dead bands' effect at the point of linearisation, which counts if it is more than when idle
+)
+WINDOW_ENTRIES = 32_000_000  # of a window's sensitivities that are kept as dense matrices: 256 MB
 
 
 @dataclass(frozen=True, eq=False)
-class Period:
-    """The rows are each node's voltage and, if loading is limited, two for each branch, less `constant`.
+class PeriodModel:
+    """The first-order model c = W p + Theta zeta + `constant` of the constrained quantities c (m,).
 
-    A loading limit is a circle for the branch's current. Its rows are the current along `facing` (2, branches): one
-    tangent for each way that real power can flow. If controls act, their rows follow, in `units`.
+    Attributes
+    ----------
+    linear : NetworkPeriod
+        W, Theta, the limits less `constant`, and the substation's power p0 = D p + B zeta + b.
+    constant : (m,) array
+    current_directions : (2, branches) complex array
+        The unit normals of each branch's two tangents. It has no rows if loading is not limited.
+    operating_point : (controls,) array
+        The controls p at which it was linearised.
+    control_scales : array or None
+        What multiplies the taps and the sensors' readings, if controls act.
     """
 
-    rows: NetworkPeriod
+    linear: NetworkPeriod
     constant: np.ndarray
-    facing: np.ndarray
-    about_mw: np.ndarray
-    units: np.ndarray | None = None
+    current_directions: np.ndarray
+    operating_point: np.ndarray
+    control_scales: np.ndarray | None = None
 
-    def values(self, grid: Grid, flows: Flows) -> np.ndarray:
-        """The rows (S, m) in AC. A branch's two are within their limits exactly when its loading is."""
-        ways, loadings = (1, -1)[: len(self.facing)], []
-        for way, facing in zip(ways, self.facing, strict=True):
-            along = way * flows.current_pu.real
-            loadings.append(
-                np.hypot(np.maximum(along, 0), flows.current_pu.imag) + abs(facing.real) * np.minimum(along, 0)
-            )
-        controls = [] if self.units is None else [self.units * control_rows(grid, flows)]
-        return np.hstack([flows.v_pu, *loadings, *controls]) - self.constant
+    def ac_values(self, grid: Grid, flows: Flows) -> np.ndarray:
+        """What W p + Theta zeta stands for, (S, m), in these AC flows.
+
+        A branch's constraint is the size of its current while real power flows its way. For the other way it falls off
+        along its tangent. So the two are within their limits exactly when the loading is.
+        """
+        quantities = [flows.v_pu]
+        for sign, direction in zip((1, -1), self.current_directions, strict=False):
+            active_pu = sign * flows.current_pu.real
+            size_pu = np.hypot(np.maximum(active_pu, 0), flows.current_pu.imag)
+            quantities.append(size_pu + abs(direction.real) * np.minimum(active_pu, 0))
+        if self.control_scales is not None:
+            quantities.append(self.control_scales * control_rows(grid, flows))
+        return np.hstack(quantities) - self.constant
 
 
-def row_names(model: FeederModel) -> list[str]:
-    loadings = [f"the loading of {branch}" for branch in model.grid.branches] if model.limits_loading else []
-    bank, controls = model.grid.bank, []
+def constraint_names(model: FeederModel) -> list[str]:
+    """What each of a period's network constraints limits, for messages."""
+    grid = model.grid
+    names = [f"the voltage at {node}" for node in grid.nodes]
+    if model.limits_loading:
+        names += 2 * [f"the loading of {branch}" for branch in grid.branches]
     if model.acting:
+        bank = grid.bank
+        names += [f"the tap range of {regulator.name}" for regulator in bank.regulators.values()]
         read_by = {trigger.sensor: each.name for each in bank.capacitors.values() for trigger in each.triggers}
-        controls = [f"the tap range of {each.name}" for each in bank.regulators.values()]
-        controls += [f"the switching of {read_by[sensor]}" for sensor in bank.sensors[len(controls) :]]
-    return [*(f"the voltage at {node}" for node in model.grid.nodes), *loadings, *loadings, *controls]
+        names += [f"the switching of {read_by[sensor]}" for sensor in bank.sensors[len(bank.regulators) :]]
+    return names
 
 
-def linearise(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndarray | None = None) -> Period:
-    """The Taylor model at these controls and this error."""
-    errors, limits, to_injections = model.uncertainty, model.limits(step), model.fleet.to_injections
-    zeta = np.zeros(errors.K) if zeta is None else zeta
-    facing = partial(_tangents, limits.loading_pu) if model.limits_loading else None
-    point = errors.scale(step, zeta), to_injections @ controls, errors.directions(step)
-    positions = model.control_equilibrium(step).positions if model.acting else None
-    linear = model.grid.linearise(*point, facing=facing, positions=positions, ideal=model.acting)
-    there = np.append(linear.at.v_pu[0], (linear.facing.conj() * linear.at.current_pu).real)
-    lower = np.append(limits.v_low_pu, np.full(linear.facing.size, -np.inf))
-    upper = np.append(limits.v_high_pu, np.tile(limits.loading_pu, len(linear.facing)))
-    W: Any = linear.per_mw
-    dense, Theta, units = isinstance(W, np.ndarray), linear.per_direction, None
+def linearise(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndarray | None = None) -> PeriodModel:
+    """The Taylor model of one period, at the AC solution for these `controls` and the forecast error `zeta` (K,).
+
+    With c* and p0* the values there, and W, Theta, D and B their derivatives by the controls and the error,
+
+        c = W p + Theta zeta + (c* - W p* - Theta zeta*),
+        p0 = D p + B zeta + (p0* - D p* - B zeta*).
+
+    This takes the place of the paper's fixed-point linearisation. Regulators are ideal: they hold their targets.
+    """
+    if zeta is None:
+        zeta = np.zeros(model.uncertainty.K)
+    taylor = _taylor_model(model, step, controls, zeta)
+    currents_pu = (taylor.facing.conj() * taylor.at.current_pu).real
+    values = np.append(taylor.at.v_pu[0], currents_pu)
+    limits = model.limits(step)
+    lower = np.append(limits.v_low_pu, np.full(taylor.facing.size, -np.inf))
+    upper = np.append(limits.v_high_pu, np.tile(limits.loading_pu, len(taylor.facing)))
+    per_injection: Any = taylor.per_mw
+    Theta = taylor.per_direction
+
+    control_scales = None
     if model.acting:
-        units = model.control_equilibrium(step).units
-        in_units = np.append(np.ones(len(there)), units)
-        there = np.append(there, units * control_rows(model.grid, linear.at)[0])
-        lower, upper = in_units * _allowing_for_controls(model, step, linear, np.array([lower, upper]))
-        W = in_units[:, None] * W if dense else aslinearoperator(diags_array(in_units)) @ W
-        Theta = in_units[:, None] * Theta
-    W = W @ (to_injections if dense else aslinearoperator(to_injections))
-    constant = there - W @ controls - Theta @ zeta
-    D, B = linear.p0_per_mw @ to_injections, linear.p0_per_direction
-    b = float(linear.at.p0_mw[0] - D @ controls - B @ zeta)
-    return Period(
-        NetworkPeriod(W, Theta, lower - constant, upper - constant, D, B, b), constant, linear.facing, controls, units
-    )
+        control_scales = model.control_equilibrium(step).units
+        scales = np.append(np.ones(len(values)), control_scales)
+        values = np.append(values, control_scales * control_rows(model.grid, taylor.at)[0])
+        lower, upper = scales * _limits_allowing_for_controls(model, step, taylor, np.array([lower, upper]))
+        per_injection = _scale_rows(scales, per_injection)
+        Theta = _scale_rows(scales, Theta)
+
+    to_injections = model.fleet.to_injections
+    if isinstance(per_injection, np.ndarray):
+        W = per_injection @ to_injections
+    else:
+        W = per_injection @ aslinearoperator(to_injections)
+    constant = values - W @ controls - Theta @ zeta
+    D = taylor.p0_per_mw @ to_injections
+    B = taylor.p0_per_direction
+    b = float(taylor.at.p0_mw[0] - D @ controls - B @ zeta)
+    linear = NetworkPeriod(W, Theta, lower - constant, upper - constant, D, B, b)
+    return PeriodModel(linear, constant, taylor.facing, controls, control_scales)
 
 
-def _allowing_for_controls(model: FeederModel, step: int, linear: Linear, limits: np.ndarray) -> np.ndarray:
-    """These limits (2, m) and then the controls' own, each drawn in by where real controls can rest."""
-    resting, nodes, branches = model.control_equilibrium(step), len(model.grid.nodes), linear.facing.size // 2
-    own = resting.limits.copy()
-    own[:, np.flatnonzero(~linear.free)] = [[-np.inf], [np.inf]]  # a tap at its stop is modelled as staying there
-    each_row = np.r_[: nodes + branches, nodes : resting.allowance.shape[1]]
-    allowance = resting.allowance[:, each_row]
-    local = LOCAL_SAFETY * linear.band[:nodes] + resting.switching[:, :nodes]
-    allowance[:, :nodes] = np.maximum(allowance[:, :nodes], local)
-    return np.hstack([limits, own]) + np.array([[1], [-1]]) * allowance
+def linearise_for_window(model: FeederModel, step: int, controls: np.ndarray) -> PeriodModel:
+    """`linearise` at these controls, or with the devices off where AC has no solution there.
 
-
-def linearise_near(model: FeederModel, step: int, controls: np.ndarray) -> Period:
-    """For a window: at these controls, or with the devices off where AC has no solution there.
-
-    Its rows will be multiplied many times, so they are written out if the window has room for that.
+    A window's W is multiplied many times. So a large feeder's, which is an operator, is written out if there is room.
     """
     try:
         period = linearise(model, step, controls)
     except TdflexError:
         period = linearise(model, step, 0 * controls)
-    W: Any = period.rows.W
-    if isinstance(W, np.ndarray) or len(period.constant) * len(controls) * model.horizon > WINDOW_ENTRIES:
+    W: Any = period.linear.W
+    window_entries = len(period.constant) * len(controls) * model.horizon
+    if isinstance(W, np.ndarray) or window_entries > WINDOW_ENTRIES:
         return period
-    return replace(period, rows=replace(period.rows, W=W @ np.eye(len(controls))))
+    return replace(period, linear=replace(period.linear, W=W @ np.eye(len(controls))))
 
 
-def _tangents(limit_pu: np.ndarray, current_pu: np.ndarray) -> np.ndarray:
-    """Where real power alone would take each current to its limit; for one beyond it, straight back."""
-    real = np.sqrt(np.maximum(limit_pu**2 - current_pu.imag**2, current_pu.real**2))
-    return np.exp(1j * np.angle(np.array([real, -real]) + 1j * current_pu.imag))
+def _taylor_model(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndarray) -> Linear:
+    """The grid's sensitivities to the devices' injections and to the axes of the error."""
+    choose_directions = None
+    if model.limits_loading:
+        choose_directions = partial(_current_directions, model.limits(step).loading_pu)
+    positions = model.control_equilibrium(step).positions if model.acting else None
+    return model.grid.linearise(
+        model.uncertainty.scale(step, zeta),
+        model.fleet.to_injections @ controls,
+        model.uncertainty.directions(step),
+        facing=choose_directions,
+        positions=positions,
+        ideal=model.acting,
+    )
+
+
+def _current_directions(limit_pu: np.ndarray, current_pu: np.ndarray) -> np.ndarray:
+    """Unit phasors (2, branches) towards where real power alone, each way, would take each current to its limit.
+
+    For a current that is beyond its limit already, one of them points along it.
+    """
+    active_pu = np.sqrt(np.maximum(limit_pu**2 - current_pu.imag**2, current_pu.real**2))
+    at_limit_pu = np.array([active_pu, -active_pu]) + 1j * current_pu.imag
+    return np.exp(1j * np.angle(at_limit_pu))
+
+
+def _limits_allowing_for_controls(model: FeederModel, step: int, taylor: Linear, limits: np.ndarray) -> np.ndarray:
+    """The `limits` (2, n) of voltages and loadings, followed by the controls' own: (2, m) in all.
+
+    Each is drawn in by an allowance for where real controls can rest, given their dead bands.
+    """
+    equilibrium = model.control_equilibrium(step)
+    nodes = len(model.grid.nodes)
+    branches = taylor.facing.size // 2
+
+    control_limits = equilibrium.limits.copy()
+    at_stop = np.flatnonzero(~taylor.free)
+    control_limits[:, at_stop] = [[-np.inf], [np.inf]]  # a tap at its stop is modelled as staying there
+
+    # The equilibrium has one allowance for each branch, which serves both of its constraints.
+    quantities = equilibrium.allowance.shape[1]
+    quantity_of_constraint = np.concatenate([np.arange(nodes + branches), np.arange(nodes, quantities)])
+    allowance = equilibrium.allowance[:, quantity_of_constraint]
+    at_operating_point = LOCAL_SAFETY * taylor.band[:nodes] + equilibrium.switching[:, :nodes]
+    allowance[:, :nodes] = np.maximum(allowance[:, :nodes], at_operating_point)
+
+    inwards = np.array([[1], [-1]])
+    return np.hstack([limits, control_limits]) + inwards * allowance
+
+
+def _scale_rows(scales: np.ndarray, matrix: Any) -> Any:
+    """diag(scales) times an array or a linear operator."""
+    if isinstance(matrix, np.ndarray):
+        return scales[:, None] * matrix
+    return aslinearoperator(diags_array(scales)) @ matrix

@@ -1,4 +1,8 @@
-"""Which way each lossy battery is expected to run in each period, so that its upper energy limit is exact that way."""
+"""Whether each lossy battery is expected to charge or to discharge in each period.
+
+A lossy battery's upper energy limit is not convex in its set-point. The problem keeps one linear piece of it for each
+period, which is exact in one mode and on the safe side in the other. So it pays to choose the mode that will be used.
+"""
 
 from dataclasses import replace
 
@@ -7,29 +11,43 @@ import numpy as np
 from flexcore.devices.battery import Battery
 from flexcore.devices.fleet_constraints import FleetConstraints
 from flexcore.solvers.anchors import PriceScenario, best_responses
+from tdflex.agents.aggregator.price_forecast import PriceForecast
 from tdflex.agents.aggregator.window import Window
+from tdflex.agents.messages.stopwatch import Stopwatch
 
 ROUNDS = 2  # the first schedule counts no losses towards the upper limit, and the second nearly always stands
-AT_REST = 1e-3  # share of its rating below which a battery leans by the price instead
+IDLE_SHARE = 1e-3  # of its rating, below which a battery counts as idle
 
 
-def leaning_by(window: Window, states: np.ndarray, prices: np.ndarray, stored_value: float) -> Window:
-    """The window, with its batteries leaning as the cheapest schedule for these prices has them run."""
+def with_storage_modes(window: Window, forecast: PriceForecast, stopwatch: Stopwatch) -> Window:
+    """The window, with each lossy battery's modes taken from the cheapest schedule at the expected prices.
+
+    A battery that is idle in that schedule is taken to discharge where the price is above its mean.
+    """
     model = window.model
-    lossy = [d for d, device in enumerate(model.devices) if isinstance(device, Battery) and device.two_way_losses]
-    for _ in range(ROUNDS if lossy else 0):
-        unlimited = np.full((window.T, 2, len(window.periods[0].constant)), -np.inf)
-        costs, problem = window.fleet.costs(model.hours, stored_value, None), window.problem(unlimited).scale_errors(0)
-        if not (best := best_responses(problem, costs, None, [PriceScenario(prices)])[0]):
-            break
-        p_mw, by_price, storage_mode = (
-            model.fleet.p_mw(window.by_period(best.policy.gamma)),
-            np.sign(prices - prices.mean()),
-            {},
-        )
-        for d in lossy:
-            running = np.abs(p_mw[:, d]) > AT_REST * model.devices[d].p_max_kw / 1e3
-            storage_mode[model.devices[d].name] = np.where(running, np.sign(p_mw[:, d]), by_price)
-        weather = replace(model.forecast(window.step, window.T), storage_mode=storage_mode)
-        window = replace(window, fleet=FleetConstraints.of(model.devices, states, weather))
+    lossy = {d: each for d, each in enumerate(model.devices) if isinstance(each, Battery) and each.two_way_losses}
+    if not lossy:
+        return window
+    mode_by_price = np.sign(forecast.prices - forecast.prices.mean())
+    with stopwatch.on("linearising"):
+        for _ in range(ROUNDS):
+            p_mw = _cheapest_setpoints_mw(window, forecast)
+            if p_mw is None:
+                break
+            modes = {}
+            for d, battery in lossy.items():
+                running = np.abs(p_mw[:, d]) > IDLE_SHARE * battery.p_max_kw / 1e3
+                modes[battery.name] = np.where(running, np.sign(p_mw[:, d]), mode_by_price)
+            device_forecast = replace(model.forecast(window.step, window.T), storage_mode=modes)
+            window = replace(window, fleet=FleetConstraints.of(model.devices, window.states, device_forecast))
     return window
+
+
+def _cheapest_setpoints_mw(window: Window, forecast: PriceForecast) -> np.ndarray | None:
+    """(T, devices), with no network limits and no forecast errors. None if the devices have no schedule."""
+    problem = window.problem_without_network_limits().scale_errors(0)
+    costs = window.fleet.costs(window.model.hours, forecast.stored_value, None)
+    [cheapest] = best_responses(problem, costs, None, [PriceScenario(forecast.prices)])
+    if cheapest is None:
+        return None
+    return window.model.fleet.p_mw(window.by_period(cheapest.policy.gamma))

@@ -1,4 +1,4 @@
-"""What is told only with an AC transmission flow: the rounds in which it and the feeders settle on one step."""
+"""The messages of AC coupling, in which the transmission flow and the feeders iterate on one step's voltages."""
 
 from pydantic import Field
 
@@ -14,7 +14,7 @@ class TrialErrors(RoundMessage, LoadErrors):
 
 
 class TrialSetPoints(RoundMessage, SetPoints):
-    """Aggregator to feeder: its answer to that error."""
+    """Aggregator to feeder: its set-points for that error."""
 
 
 class Demand(RoundMessage):
@@ -33,7 +33,7 @@ class BusVoltages(RoundMessage):
 
 
 class AcReport(Message):
-    """Operator to recorder. A step that has not settled has a `fault`, and no figures."""
+    """Operator to recorder. A step that has not converged has a `fault`, and no figures."""
 
     rounds: int
     fault: str = ""

@@ -1,5 +1,7 @@
 """What the agents tell each other. Each message is plain data, checked as it is built or read."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -8,16 +10,17 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidat
 
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import TdflexError
-from flexcore.offers.hull import Hull
 from flexcore.offers.regions import Region
+from flexcore.offers.sets import FlexibilitySet
 from flexcore.offers.shapes import SHAPES
-from flexcore.offers.terms import Terms
+from flexcore.offers.terms import PricedRegion, Terms
 from flexcore.problems.uncertainty import LOAD_CLASSES
 
 
 def _array(ndim: int, value: Any) -> np.ndarray:
     array = np.asarray(value)
-    if array.dtype.kind not in "iuf" or array.ndim != ndim:
+    is_numeric = array.dtype.kind in "iuf"
+    if not is_numeric or array.ndim != ndim:
         raise ValueError("must be a list of numbers" if ndim == 1 else "must be equally long lists of numbers")
     if not np.isfinite(array).all():
         raise ValueError("holds a value that is not finite")
@@ -49,8 +52,19 @@ class MessageError(TdflexError):
 
 
 def expect_shape(message: Message, field: str, shape: tuple[int, ...]) -> None:
-    if (found := getattr(message, field).shape) != shape:
+    """Raise MessageError unless the array in this field has the shape that its receiver needs."""
+    found = getattr(message, field).shape
+    if found != shape:
         raise MessageError(message, f"{field} has shape {found}, not {shape}")
+
+
+@contextmanager
+def blaming(message: Message) -> Iterator[None]:
+    """Turn any TdflexError into a MessageError about this message."""
+    try:
+        yield
+    except TdflexError as error:
+        raise MessageError(message, str(error)) from None
 
 
 class Inventory(Message):
@@ -73,7 +87,7 @@ class Inventory(Message):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        if (len(self.devices), len(self.nodes)) != (len(self.initial_states), len(self.distance_km)):
+        if len(self.devices) != len(self.initial_states) or len(self.nodes) != len(self.distance_km):
             raise ValueError("each device needs an initial state, and each node a distance")
         if not all(isinstance(each.get("name"), str) and str(each.get("kind")) in KINDS for each in self.devices):
             raise ValueError(f"each device needs a name, and a kind that is one of {', '.join(KINDS)}")
@@ -97,9 +111,10 @@ class Prices(Message):
 
 
 class OfferMessage(Message):
-    """Aggregator to operator. A fallback is a single trajectory: E is zero.
+    """Aggregator to operator: a region, in MW. A fallback is a single trajectory, for which E is zero.
 
     `reserve_mw` and `cost` are for each anchor and last for the ellipsoid, on which xi adds `cost_slope` to the cost.
+    Costs are in money for the whole window.
     """
 
     shape: Literal["ellipsoid", "box", "hull"]
@@ -112,39 +127,66 @@ class OfferMessage(Message):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        T = len(self.e)
+        T = self.T
         if not T or self.E.shape != (T, T):
             raise ValueError(f"E has shape {self.E.shape}, but e has {T} periods")
-        if (self.shape == "hull") != (self.anchors is not None and self.anchors.shape[1] == T):
+        anchor_length = None if self.anchors is None else self.anchors.shape[1]
+        expected_length = T if SHAPES[self.shape].has_anchors else None
+        if anchor_length != expected_length:
             raise ValueError("a hull, and no other shape, has anchors, each as long as e")
-        points = 1 if self.anchors is None else len(self.anchors) + 1
-        for name, shape in (("reserve_mw", (points, T)), ("cost", (points,)), ("cost_slope", (T,))):
-            if (given := getattr(self, name)) is not None and given.shape != shape:
+        expected_shapes = {"reserve_mw": (self._parts, T), "cost": (self._parts,), "cost_slope": (T,)}
+        for name, shape in expected_shapes.items():
+            given = getattr(self, name)
+            if given is not None and given.shape != shape:
                 raise ValueError(f"{name} has shape {given.shape}, not {shape}")
         return self
 
     @classmethod
     def of(cls, step: int, region: Region, terms: Terms | None = None, hours: float = 1.0) -> Self:
-        more = (
-            {"reserve_mw": terms.reserve_mw, "cost": hours * terms.cost, "cost_slope": hours * terms.slope}
-            if terms
-            else {}
-        )
-        return cls.model_validate({"step": step, "shape": region.shape, **region.arrays(), **more})
+        """The message for a region and its terms, with periods of `hours`."""
+        fields = {"step": step, "shape": region.shape, **region.arrays()}
+        if terms:
+            fields |= {"reserve_mw": terms.reserve_mw, "cost": hours * terms.cost, "cost_slope": hours * terms.slope}
+        return cls.model_validate(fields)
 
-    def terms(self, hours: float, reserve_price: float | None) -> Terms:
-        """What is not stated is nothing."""
-        T, points = len(self.e), 1 if self.anchors is None else len(self.anchors) + 1
-        reserve_mw = np.zeros((points, T)) if self.reserve_mw is None else self.reserve_mw
-        cost, slope = (
-            np.zeros(points) if self.cost is None else self.cost,
-            np.zeros(T) if self.cost_slope is None else self.cost_slope,
-        )
-        return Terms(reserve_mw, cost / hours, slope / hours, reserve_price)
+    @property
+    def T(self) -> int:
+        return len(self.e)
+
+    @property
+    def _parts(self) -> int:
+        """The number of anchors, and one for the ellipsoid or box."""
+        return 1 if self.anchors is None else len(self.anchors) + 1
 
     @property
     def region(self) -> Region:
-        return SHAPES[self.shape](self.E, self.e) if self.anchors is None else Hull(self.E, self.e, self.anchors)
+        arrays = {"E": self.E, "e": self.e}
+        if self.anchors is not None:
+            arrays["anchors"] = self.anchors
+        return SHAPES[self.shape](**arrays)
+
+    def flexibility_set(self, hours: float, reserve_price: float | None) -> FlexibilitySet:
+        """What an operator clears, for periods of `hours`. A reserve or a cost that is not stated is zero."""
+        reserve_mw = np.zeros((self._parts, self.T)) if self.reserve_mw is None else self.reserve_mw
+        cost = np.zeros(self._parts) if self.cost is None else self.cost
+        slope = np.zeros(self.T) if self.cost_slope is None else self.cost_slope
+        return PricedRegion(self.region, Terms(reserve_mw, cost / hours, slope / hours, reserve_price))
+
+
+class LocalOffer(Message):
+    """Aggregator to operator, within one process: any `FlexibilitySet`, as it is. The baselines send these."""
+
+    flexibility: Any
+
+    @property
+    def T(self) -> int:
+        return int(self.flexibility.T)
+
+    def flexibility_set(self, hours: float, reserve_price: float | None) -> FlexibilitySet:
+        return self.flexibility
+
+
+AnyOffer = OfferMessage | LocalOffer
 
 
 class OfferLog(Message):
@@ -186,13 +228,13 @@ class SystemReport(Message):
 
 
 class LoadErrors(Message):
-    """Feeder to aggregator: this period's zeta (S, K). The first is the realized one."""
+    """Feeder to aggregator: samples of this period's forecast error zeta (S, K). The first is the realized one."""
 
     zeta: Matrix
 
 
 class SetPoints(Message):
-    """Aggregator to feeder: set-points (S, devices) for each load error, and the power that they should give."""
+    """Aggregator to feeder: set-points (S, devices) for each error, and the power that they should give."""
 
     p_mw: Matrix
     q_mvar: Matrix | None = None  # to inject, where some device's reactive power is controlled
@@ -209,7 +251,7 @@ class Tally(Record):
     device_violations: int = 0
     loading_violations: int = 0
     not_converged: int = 0
-    hunting: int = 0  # some control found no rest, and was judged where it was left
+    hunting: int = 0  # some control found no equilibrium, and was taken where it stopped
     outside_stated_limits: int = 0  # as opposed to those that no_worse has widened
     v_min_pu: float | None = None
     v_max_pu: float | None = None
@@ -218,16 +260,20 @@ class Tally(Record):
     engine_gap_max_pu: float | None = None
 
     def __add__(self, other: "Tally") -> "Tally":
-        merged = {}
+        merged: dict[str, float | None] = {}
         for name, field in Tally.model_fields.items():
             values = [value for value in (getattr(self, name), getattr(other, name)) if value is not None]
-            combine: Any = sum if field.annotation is int else min if "_min_" in name else max
-            merged[name] = combine(values) if values else None
+            if field.annotation is int:
+                merged[name] = sum(values)
+            elif "_min_" in name:
+                merged[name] = min(values, default=None)
+            else:
+                merged[name] = max(values, default=None)
         return Tally.model_validate(merged)
 
 
 class SeriesRow(Record):
-    """The feeder's load over its stated load, and the sun as a share of PV's rating."""
+    """The feeder's load over its stated load, and PV availability as a share of its rating."""
 
     load: float
     load_forecast: float
@@ -237,7 +283,7 @@ class SeriesRow(Record):
 
 
 class Account(Record):
-    """What a step comes to: energy gained by batteries, the costs of wear and discomfort, and the powers."""
+    """A step's totals: energy gained by batteries, the costs of wear and discomfort, and the powers."""
 
     gained_mwh: float
     wear: float

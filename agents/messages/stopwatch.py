@@ -14,7 +14,8 @@ class Stopwatch:
 
     @contextmanager
     def on(self, task: str) -> Iterator[None]:
-        started, counted = time.perf_counter(), sum(self.seconds.values())
+        started = time.perf_counter()
+        counted = sum(self.seconds.values())
         try:
             yield
         finally:

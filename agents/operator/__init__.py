@@ -1,1 +1,1 @@
-"""The transmission operator, who sees offers and nothing else of a feeder."""
+"""The transmission side: `agent.py` handles the messages, and `protocol.py` says what an operator is."""

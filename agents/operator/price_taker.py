@@ -1,52 +1,65 @@
 """An operator who buys and sells each feeder's power at a market's prices, which it does not move."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
-from flexcore.offers.cones import ConicSet
+from flexcore.offers.sets import FlexibilitySet
 from tdflex.agents.messages.schema import Prices, SystemPeriod
-from tdflex.agents.operator.agent import Operator, held
-from tdflex.agents.operator.opf import OpfSolution
+from tdflex.agents.operator.protocol import Clearing, hold_last
 
 
-class PriceTaker(Operator):
-    """Offers are built on the `forecast`, if there is one, and dispatched at the true `prices`."""
+class PriceTaker:
+    """An `Operator` that minimises, for each feeder alone, prices p0 plus the feeder's own cost over its set.
 
-    def __init__(
-        self,
-        prices: np.ndarray,
-        forecast: np.ndarray | None,
-        feeders: Sequence[str],
-        horizon: int,
-        hours: float = 1.0,
-        reserve_price: float | None = None,
-    ) -> None:
-        super().__init__(dict.fromkeys(feeders, 0), horizon, hours, reserve_price)
-        self._prices, self._forecast = prices, forecast
+    Parameters
+    ----------
+    prices : array
+        Per MWh, for each step of the run. Offers are dispatched at these.
+    forecast : array or None
+        What aggregators are told beforehand. With None, they are told the prices themselves.
+    horizon : int
+        The most periods in a window.
+    """
 
-    def indicative_prices(self, step: int) -> dict[str, Prices]:
-        return self.known_prices(step) if self._forecast is None else self._told(step, self._forecast, final=False)
+    def __init__(self, prices: np.ndarray, forecast: np.ndarray | None, horizon: int) -> None:
+        self._prices = prices
+        self._forecast = forecast
+        self._horizon = horizon
 
-    def known_prices(self, step: int) -> dict[str, Prices]:
-        return self._told(step, self._prices, final=True)
+    def clear(self, step: int, sets: Mapping[str, FlexibilitySet]) -> Clearing:
+        T = max((each.T for each in sets.values()), default=self._horizon)
+        prices = hold_last(self._prices, step, T)
+        points = {}
+        drawn_mw = np.zeros(T)
+        for name, flexibility in sets.items():
+            conic = flexibility.conic()
+            z = conic.cheapest(prices[: flexibility.T])
+            points[name] = flexibility.point(z)
+            drawn_mw += hold_last(conic.G @ z + conic.g, 0, T)
+        return Clearing(points, dict.fromkeys(sets, prices), cost_per_hour=prices * drawn_mw)
 
-    def _told(self, step: int, prices: np.ndarray, final: bool) -> dict[str, Prices]:
-        ahead = held(prices, step, self._horizon)
-        return dict.fromkeys(
-            self.position, Prices(step=step, price_per_mwh=ahead, assumed_mw=0 * ahead, moved=False, final=final)
-        )
-
-    def clear(self, step: int, sets: Mapping[str, ConicSet]) -> OpfSolution:
-        T = max((len(each.g) for each in sets.values()), default=self._horizon)
-        prices, z, drawn_mw = held(self._prices, step, T), [], np.zeros(T)
-        for each in sets.values():
-            z.append(each.cheapest(prices[: len(each.g)]))
-            drawn_mw += held(each.G @ z[-1] + each.g, 0, T)
-        return OpfSolution(drawn_mw[:, None], np.zeros((T, 0)), prices[:, None], prices * drawn_mw, z)
-
-    def commit(self, step: int, clearing: OpfSolution, periods: int) -> list[SystemPeriod]:
+    def commit(self, step: int, clearing: Clearing, periods: int) -> list[SystemPeriod]:
+        prices = hold_last(self._prices, step, periods)
         return [
             SystemPeriod(cost_per_hour=cost, price_min_per_mwh=price, price_max_per_mwh=price)
-            for cost, price in zip(clearing.cost_per_hour[:periods], clearing.price_per_mwh[:, 0], strict=False)
+            for cost, price in zip(clearing.cost_per_hour, prices, strict=False)
         ]
+
+    def indicative_prices(self, step: int, expected_mw: Mapping[str, np.ndarray]) -> dict[str, Prices]:
+        if self._forecast is None:
+            return self.known_prices(step, expected_mw)
+        return dict.fromkeys(expected_mw, self._message(step, self._forecast, final=False))
+
+    def known_prices(self, step: int, expected_mw: Mapping[str, np.ndarray]) -> dict[str, Prices]:
+        return dict.fromkeys(expected_mw, self._message(step, self._prices, final=True))
+
+    def _message(self, step: int, series: np.ndarray, final: bool) -> Prices:
+        prices = hold_last(series, step, self._horizon)
+        return Prices(step=step, price_per_mwh=prices, assumed_mw=np.zeros(self._horizon), moved=False, final=final)
+
+    def state_dict(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def load_state_dict(self, saved: dict[str, np.ndarray]) -> None:
+        """It carries nothing from one window to the next."""

@@ -22,7 +22,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from flexcore.errors import TdflexError
-from tdflex.agents.operator.agent import fixed
+from flexcore.offers.sets import FixedTrajectory
 from tdflex.agents.operator.opf import Opf, Supply
 from tdflex.feeders.transmission.ac_flow import AcFlow
 from tdflex.feeders.transmission.case import Case
@@ -100,7 +100,7 @@ def _dispatch_mw(
     opf: Opf, levels: np.ndarray, available_mw: np.ndarray, buses: list[int], draws_mw: np.ndarray
 ) -> np.ndarray:
     """The optimal dispatch of one period, or zeros if it has none."""
-    feeders = [(bus, fixed(draw_mw)) for bus, draw_mw in zip(buses, draws_mw, strict=True)]
+    feeders = [(bus, FixedTrajectory(draw_mw).conic()) for bus, draw_mw in zip(buses, draws_mw, strict=True)]
     try:
         return opf.clear(levels, feeders, supply=Supply(available_mw)).gen_mw[0]
     except TdflexError:  # the feeders' flexibility may yet make it feasible

@@ -1,44 +1,129 @@
-"""Runs one reference, and writes its tables. It needs nothing of the coordinated run, so it can go beside that."""
+"""Runs one baseline through the run loop, and writes its tables. It needs nothing of the coordinated run."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 from flexcore.errors import TdflexError
-from tdflex.agents.trials.references import CONTROLS, simulate
-from tdflex.federation.scenario.inputs import Inputs, make_feeder, offer_rules
+from tdflex.agents.aggregator.agent import Aggregator
+from tdflex.agents.aggregator.method import OfferMethod
+from tdflex.agents.baselines.centralized import CentralAgent, Centralized
+from tdflex.agents.baselines.uncoordinated import Uncoordinated
+from tdflex.agents.messages.rules import OfferRules
+from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.agents.operator.agent import TransmissionAgent
+from tdflex.federation.processes.local_agents import LocalAgents
+from tdflex.federation.processes.run_loop import RunLoop
+from tdflex.federation.scenario.inputs import Inputs, make_feeder, make_transmission_agent, offer_rules
 from tdflex.federation.scenario.keys import Scenario
-from tdflex.federation.scenario.system_inputs import make_operator
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.records import FeederStep, StepRecord, append_tables, start_tables
 from tdflex.federation.store.run_folder import RunFolder
+from tdflex.federation.wire.message_bus import LocalWire, MessageBus
+from tdflex.federation.wire.topics import FeederTopics, Topics
 
 log = logging.getLogger("tdflex")
 
 
+@dataclass(frozen=True)
+class Baseline:
+    """In what a baseline differs from the coordinated scheme.
+
+    Attributes
+    ----------
+    method : callable
+        Makes each aggregator's offer method.
+    transmission : type
+        The agent around the scenario's operator.
+    with_prices : bool
+        Whether the method needs indicative prices.
+    pv_uncontrolled : bool
+        Whether PV gives all that is available, inside the uncertainty set or not.
+    """
+
+    method: Callable[[FeederModel, OfferRules], OfferMethod]
+    transmission: type[TransmissionAgent] = TransmissionAgent
+    with_prices: bool = False
+    pv_uncontrolled: bool = False
+
+
+BASELINES = {
+    "uncoordinated": Baseline(Uncoordinated, pv_uncontrolled=True),
+    "centralized": Baseline(Centralized, CentralAgent, with_prices=True),
+}
+
+
 def wanted_baselines(scenario: Scenario) -> list[str]:
-    return list(CONTROLS) if scenario.baselines else []
+    return list(BASELINES) if scenario.baselines else []
 
 
 def run_baseline(name: str, inputs: Inputs, run: RunFolder, progress: Callable[[int], None]) -> Ledger | str:
     """Its ledger, or why it cannot be run: without coordination the system may have no feasible dispatch at all."""
-    scenario, folder = inputs.scenario, run.path / "references" / name
-    feeders = {key: make_feeder(scenario, read) for key, read in inputs.feeders.items()}
-    inventories = {key: feeder.inventory(0) for key, feeder in feeders.items()}
-    operator, ledger = make_operator(scenario, inputs.system), Ledger(scenario, inventories)
+    scenario = inputs.scenario
+    time = scenario.time
+    baseline = BASELINES[name]
+    topics = Topics(scenario, baseline.with_prices)
+    agents = _agents(baseline, inputs, topics)
+    agents.recorder = recorder = _BaselineRecorder(scenario, agents.aggregators)
+    loop = RunLoop(agents, MessageBus(topics, LocalWire(), time.step_minutes), time, range(time.steps))
+
+    folder = run.path / "references" / name
+    inventories = {own.name: feeder.inventory(0) for own, feeder in agents.feeders.items()}
+    ledger = Ledger(scenario, inventories)
     start_tables(scenario, folder)
-    steps = simulate(CONTROLS[name], operator, feeders, scenario.time.windows(), offer_rules(scenario), scenario.in_ac)
-    for step, when in enumerate(scenario.time.stamps(scenario.time.steps)):
+    for window in time.windows():
         try:
-            system, ac, results = next(steps)
+            loop.run_window(window)
         except TdflexError as error:
-            log.warning("The %s reference has no cost: %s", name, error)
+            log.warning("The %s baseline has no cost: %s", name, error)
             return str(error)
-        outcomes = {
-            key: FeederStep(dispatch_mw=planned_mw, price_per_mwh=price, report=report, fallback=fallback)
-            for key, (planned_mw, price, report, fallback) in results.items()
-        }
-        record = StepRecord(step=step, time=when.isoformat(" "), system=system, ac=ac, feeders=outcomes)
-        ledger.add(record)
-        append_tables(record, inventories, folder)
-        progress(step + 1)
+        for record in recorder.take():  # outside the `try`: a full disk ends the whole run
+            ledger.add(record)
+            append_tables(record, inventories, folder)
+            progress(record.step + 1)
     return ledger
+
+
+def _agents(baseline: Baseline, inputs: Inputs, topics: Topics) -> LocalAgents:
+    scenario = inputs.scenario
+    rules = offer_rules(scenario)
+    agents = LocalAgents(make_transmission_agent(scenario, inputs.system, baseline.transmission))
+    for own in topics.feeders:
+        read = inputs.feeders[own.name]
+        agents.aggregators[own] = Aggregator(read.model, rules, baseline.method(read.model, rules))
+        agents.feeders[own] = make_feeder(scenario, read, baseline.pv_uncontrolled)
+    return agents
+
+
+class _BaselineRecorder:
+    """A `StepRecorder` that holds the records until they are taken. They have no offers.
+
+    Central control may fall back after its offer is logged, so the fallback is read from each aggregator's plan.
+    """
+
+    def __init__(self, scenario: Scenario, aggregators: Mapping[FeederTopics, Aggregator]) -> None:
+        self._times = scenario.time.stamps(scenario.time.steps)
+        self._aggregators = aggregators
+        self._records: list[StepRecord] = []
+
+    def save(self, bus: MessageBus, window: range, step: int) -> None:
+        t = step - window.start
+        feeders = {}
+        for topics, aggregator in self._aggregators.items():
+            dispatch = bus.receive(topics.dispatch, window.start)
+            fell_back = aggregator.plan is not None and aggregator.plan.least_harm
+            feeders[topics.name] = FeederStep(
+                dispatch_mw=float(dispatch.p0_mw[t]),
+                price_per_mwh=float(dispatch.price_per_mwh[t]),
+                report=bus.receive(topics.report, step),
+                fallback="least_harm" if fell_back else None,
+            )
+        system = bus.receive(bus.topics.system, window.start).periods[t]
+        ac = bus.receive(bus.topics.ac_flow, step) if bus.topics.in_ac else None
+        time = self._times[step].isoformat(" ")
+        self._records.append(StepRecord(step=step, time=time, system=system, ac=ac, feeders=feeders))
+
+    def take(self) -> list[StepRecord]:
+        records = self._records
+        self._records = []
+        return records

@@ -1,152 +1,159 @@
-"""One window of a run, from the feeders' states to the saved steps.
+"""The run loop, which serves the coordinated scheme and the baselines alike. Start reading at `RunLoop.run_window`.
 
-Every process follows the same script, and does the lines of the agents in its cast: one over HELICS, or all of them.
+Every process goes through the same stages, and in each does the part of its own agents, if any. `bus.at` waits for a
+phase of the step, by which all that the other processes send in earlier phases has arrived.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass
 
-import numpy as np
-
-from tdflex.agents.aggregator.agent import Aggregator
-from tdflex.agents.feeder.agent import Feeder
-from tdflex.agents.messages.schema import OfferMessage, Saved
-from tdflex.agents.operator.agent import Operator
-from tdflex.federation.processes.ac_rounds import settle
-from tdflex.federation.processes.recorder import Recorder
+from tdflex.agents.messages.schema import AnyOffer, Saved
+from tdflex.federation.processes.ac_coupling import iterate_boundary_voltages
+from tdflex.federation.processes.local_agents import LocalAgents
 from tdflex.federation.scenario.keys import Time
 from tdflex.federation.scenario.names import TRANSMISSION
-from tdflex.federation.store.checkpoints import Checkpoints
 from tdflex.federation.wire.message_bus import MessageBus
 from tdflex.federation.wire.topics import FeederTopics, Phase, Turn
 
 
-class Checkpointable(Protocol):
-    def state_dict(self) -> dict[str, np.ndarray]: ...
+@dataclass(frozen=True)
+class RunLoop:
+    """Runs `steps`, which are whole windows: a whole run, or one segment of it."""
 
-    def load_state_dict(self, saved: dict[str, np.ndarray]) -> None: ...
+    agents: LocalAgents
+    bus: MessageBus
+    time: Time
+    steps: range
 
+    def run(self) -> None:
+        for window in self.time.windows(self.steps.start):
+            if window.start in self.steps:
+                self.run_window(window)
 
-@dataclass
-class LocalAgents:
-    """The agents that this process plays, and by federate's name where each keeps its memory, if it can resume."""
+    def run_window(self, window: range) -> None:
+        """From the feeders' states to the recorded steps. `window` holds the steps that are committed."""
+        self._send_states(window)
+        self._send_indicative_prices(window)
+        self._make_offers(window)
+        self._dispatch(window)
+        for step in window:
+            self._begin_step(window, step)
+            self._couple_in_ac(window, step)
+            self._draw_forecast_errors(step)
+            self._disaggregate(window, step)
+            self._simulate_feeders(window, step)
+            self._record(window, step)
 
-    operator: Operator | None = None
-    aggregators: dict[FeederTopics, Aggregator] = field(default_factory=dict)
-    feeders: dict[FeederTopics, Feeder] = field(default_factory=dict)
-    recorder: Recorder | None = None
-    checkpoints: Mapping[str, Checkpoints] = field(default_factory=dict)
+    # Once for each window.
 
-    def restore(self, step: int) -> None:
-        agents: dict[str, Checkpointable | None] = {TRANSMISSION: self.operator}
-        agents |= {own.aggregator: agent for own, agent in self.aggregators.items()}
-        agents |= {own.feeder: agent for own, agent in self.feeders.items()}
-        for name, agent in agents.items():
-            if agent and step:
-                agent.load_state_dict(self.checkpoints[name].load(step))
+    def _send_states(self, window: range) -> None:
+        """The feeders tell their aggregators the devices' states. At first, they also describe themselves."""
+        for topics, feeder in self.agents.feeders.items():
+            self._await_recorder(window.start)
+            if window.start == self.steps.start:
+                self.bus.send(topics.inventory, feeder.inventory(window.start))
+            self.bus.send(topics.states, feeder.states(window.start))
 
-    def keep(self, name: str, agent: Checkpointable, window: range) -> None:
-        """Called before an agent's last message of a window, so that a recorded window always has its checkpoints."""
-        if name in self.checkpoints:
-            self.checkpoints[name].save(window, agent.state_dict())
+    def _send_indicative_prices(self, window: range) -> None:
+        """The operator tells the prices that it expects, if the offer method needs them."""
+        transmission = self.agents.transmission
+        if transmission is None:
+            return
+        self._await_recorder(window.start)
+        if self.bus.topics.with_prices:
+            for name, prices in transmission.price_forecasts(window.start).items():
+                self.bus.send(self.bus.topics.of(name).prices, prices)
 
+    def _make_offers(self, window: range) -> None:
+        bus = self.bus
+        for topics, aggregator in self.agents.aggregators.items():
+            bus.at(window.start, Phase.OFFER)
+            with bus.naming_the_sender(topics):
+                prices = bus.receive(topics.prices, window.start) if bus.topics.with_prices else None
+                states = bus.receive(topics.states, window.start)
+                offer, log = aggregator.offer(states, len(window), prices)
+            bus.send(topics.offer, offer)
+            bus.send(topics.log, log)
 
-def play(cast: LocalAgents, bus: MessageBus, time: Time, segment: range) -> None:
-    """Every window of the steps that one federation plays."""
-    for window in time.windows(segment.start):
-        if window.start in segment:
-            play_window(cast, bus, time, window, segment)
-
-
-def play_window(cast: LocalAgents, bus: MessageBus, time: Time, window: range, segment: range) -> None:
-    """`window` holds the steps that are committed. `post.at` waits until the others have had their turn."""
-    topics, start, first_step = bus.topics, window.start, segment.start
-
-    # The feeders tell their states and, for a hull, the operator tells the prices that it expects.
-    for own, feeder in cast.feeders.items():
-        _await_recorder(bus, start, first_step)
-        if start == first_step:
-            bus.send(own.inventory, feeder.inventory(start))
-        bus.send(own.states, feeder.states(start))
-    if cast.operator:
-        _await_recorder(bus, start, first_step)
-        for name, outlook in (cast.operator.price_forecasts(start) if topics.with_prices else {}).items():
-            bus.send(topics.of(name).prices, outlook)
-
-    # The aggregators offer.
-    for own, aggregator in cast.aggregators.items():
-        bus.at(start, Phase.OFFER)
-        with bus.naming_the_sender(own):
-            prices = bus.receive(own.prices, start) if topics.with_prices else None
-            offer, log = aggregator.offer(bus.receive(own.states, start), len(window), prices)
-        bus.send(own.offer, offer)
-        bus.send(own.log, log)
-
-    # The operator dispatches inside the offers.
-    if cast.operator:
-        bus.at(start, Phase.DISPATCH)
-        offers = {own.name: _usable_offer(bus, own, window, time.horizon) for own in topics.feeders}
-        dispatches, system = cast.operator.dispatch(start, offers, len(window))
-        cast.keep(TRANSMISSION, cast.operator, window)
+    def _dispatch(self, window: range) -> None:
+        """The operator dispatches inside the offers."""
+        bus = self.bus
+        transmission = self.agents.transmission
+        if transmission is None:
+            return
+        bus.at(window.start, Phase.DISPATCH)
+        offers = {topics.name: self._receive_offer(topics, window) for topics in bus.topics.feeders}
+        dispatches, system = transmission.dispatch(window.start, offers, len(window))
+        self.agents.save_checkpoint(TRANSMISSION, transmission, window)
         for name, dispatch in dispatches.items():
-            bus.send(topics.of(name).dispatch, dispatch)
-        bus.send(topics.system, system)
+            bus.send(bus.topics.of(name).dispatch, dispatch)
+        bus.send(bus.topics.system, system)
 
-    for step in window:
-        if cast.feeders and step > start:
-            _await_recorder(bus, step, first_step)
+    # Once for each step.
 
-        # In AC, the two grids first settle on the voltage at each feeder's bus.
-        if topics.in_ac and (cast.operator or cast.aggregators or cast.feeders):
-            for own, aggregator in cast.aggregators.items() if step == start else ():
-                bus.at_turn(step, 0, Turn.ERRORS)
-                aggregator.accept(bus.receive(own.dispatch, step))
-            if cast.operator and step > start:
-                _await_recorder(bus, step, first_step)
-            settle(cast.operator, cast.aggregators, cast.feeders, bus, step)
+    def _begin_step(self, window: range, step: int) -> None:
+        """Whoever acts first in a window's later step waits until the one before is saved."""
+        operator_acts = self.agents.transmission is not None and self.bus.topics.in_ac
+        if step > window.start and (self.agents.feeders or operator_acts):
+            self._await_recorder(step)
 
-        # The feeders draw this period's errors.
-        for own, feeder in cast.feeders.items():
-            bus.at(step, Phase.LOAD_ERRORS)
-            bus.send(own.load_errors, feeder.load_errors(step))
+    def _couple_in_ac(self, window: range, step: int) -> None:
+        """With `power_flow: ac`, the two grids iterate on the voltage at each feeder's bus."""
+        if not self.bus.topics.in_ac:
+            return
+        if step == window.start:  # the aggregators need their dispatch for the first round
+            for topics, aggregator in self.agents.aggregators.items():
+                self.bus.at_turn(step, 0, Turn.ERRORS)
+                aggregator.accept(self.bus.receive(topics.dispatch, step))
+        iterate_boundary_voltages(self.agents, self.bus, step)
 
-        # The aggregators answer each error with set-points.
-        for own, aggregator in cast.aggregators.items():
+    def _draw_forecast_errors(self, step: int) -> None:
+        """The feeders tell this period's realized error, and the samples that validate the set-points."""
+        for topics, feeder in self.agents.feeders.items():
+            self.bus.at(step, Phase.LOAD_ERRORS)
+            self.bus.send(topics.load_errors, feeder.load_errors(step))
+
+    def _disaggregate(self, window: range, step: int) -> None:
+        """The aggregators take their dispatch, unless they have it already, and give set-points for each error."""
+        bus = self.bus
+        for topics, aggregator in self.agents.aggregators.items():
             bus.at(step, Phase.SETPOINTS)
-            with bus.naming_the_sender(own):
-                if step == start and not topics.in_ac:
-                    aggregator.accept(bus.receive(own.dispatch, step))
-                setpoints = aggregator.setpoints(bus.receive(own.load_errors, step))
+            with bus.naming_the_sender(topics):
+                if step == window.start and not bus.topics.in_ac:
+                    aggregator.accept(bus.receive(topics.dispatch, step))
+                setpoints = aggregator.setpoints(bus.receive(topics.load_errors, step))
             if step == window[-1]:
-                cast.keep(own.aggregator, aggregator, window)
-            bus.send(own.setpoints, setpoints)
+                self.agents.save_checkpoint(topics.aggregator, aggregator, window)
+            bus.send(topics.setpoints, setpoints)
 
-        # The feeders carry them out, and judge.
-        for own, feeder in cast.feeders.items():
+    def _simulate_feeders(self, window: range, step: int) -> None:
+        """The feeders carry the set-points out, solve their AC power flows, and report."""
+        bus = self.bus
+        for topics, feeder in self.agents.feeders.items():
             bus.at(step, Phase.FLOW)
-            with bus.naming_the_sender(own):
-                report = feeder.apply(bus.receive(own.setpoints, step))
+            with bus.naming_the_sender(topics):
+                report = feeder.apply(bus.receive(topics.setpoints, step))
             if step == window[-1]:
-                cast.keep(own.feeder, feeder, window)
-            bus.send(own.report, report)
+                self.agents.save_checkpoint(topics.feeder, feeder, window)
+            bus.send(topics.report, report)
 
-        # The recorder saves the step, and lets the next begin.
-        if cast.recorder:
-            bus.at(step, Phase.SAVE)
-            cast.recorder.save(bus, window, step)
-            if step < segment[-1]:  # after the last, nobody is left to hear it
-                bus.send(topics.saved, Saved(step=step))
+    def _record(self, window: range, step: int) -> None:
+        """The recorder saves the step, and lets the next begin."""
+        recorder = self.agents.recorder
+        if recorder is None:
+            return
+        self.bus.at(step, Phase.SAVE)
+        recorder.save(self.bus, window, step)
+        if step < self.steps[-1]:  # after the last, nobody is left to hear it
+            self.bus.send(self.bus.topics.saved, Saved(step=step))
 
+    def _await_recorder(self, step: int) -> None:
+        """Wait for the start of `step`, and make sure that the one before it is saved."""
+        self.bus.at(step, Phase.STATES)
+        if step > self.steps.start:
+            self.bus.receive(self.bus.topics.saved, step - 1)
 
-def _await_recorder(bus: MessageBus, step: int, first_step: int) -> None:
-    bus.at(step, Phase.STATES)
-    if step > first_step:
-        bus.receive(bus.topics.saved, step - 1)
-
-
-def _usable_offer(bus: MessageBus, own: FeederTopics, window: range, horizon: int) -> OfferMessage:
-    offer = bus.receive(own.offer, window.start)
-    if not len(window) <= len(offer.e) <= horizon:
-        raise own.offer.fault(window.start, f"e has {len(offer.e)} periods, not {len(window)} to {horizon}")
-    return offer
+    def _receive_offer(self, topics: FeederTopics, window: range) -> AnyOffer:
+        offer: AnyOffer = self.bus.receive(topics.offer, window.start)
+        if not len(window) <= offer.T <= self.time.horizon:
+            raise topics.offer.fault(window.start, f"e has {offer.T} periods, not {len(window)} to {self.time.horizon}")
+        return offer

@@ -7,9 +7,10 @@ from functools import cache
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.agents.aggregator.rules import OfferRules
 from tdflex.agents.feeder.agent import Feeder
+from tdflex.agents.messages.rules import OfferRules
 from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.agents.operator.agent import TransmissionAgent
 from tdflex.federation.scenario.bus_voltages import read_coupled_system
 from tdflex.federation.scenario.error_collector import ErrorCollector
 from tdflex.federation.scenario.feeder_inputs import FeederInputs, read_feeder
@@ -17,7 +18,7 @@ from tdflex.federation.scenario.fingerprinting import fingerprint_inputs
 from tdflex.federation.scenario.keys import Feeder as FeederKeys
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.names import check_external
-from tdflex.federation.scenario.system_inputs import Market, System, read_system
+from tdflex.federation.scenario.system_inputs import Market, System, make_operator, read_system
 from tdflex.feeders.engines import read_network
 from tdflex.feeders.files.error_text import listed, quoted, suggestion
 from tdflex.feeders.grid.network import Network
@@ -98,6 +99,13 @@ def feeder_keys(scenario: Scenario, name: str | None) -> FeederKeys:
         remedy = suggestion(name, names) or f"use {listed(names)}"
         raise InputError(f"no feeder is named {quoted(name)}; {remedy}")
     return scenario.feeders[names.index(name)]
+
+
+def make_transmission_agent(
+    scenario: Scenario, system: System | Market, kind: type[TransmissionAgent] = TransmissionAgent
+) -> TransmissionAgent:
+    names = [feeder.name for feeder in scenario.feeders]
+    return kind(make_operator(scenario, system), names, offer_rules(scenario), scenario.time.hours)
 
 
 def make_feeder(scenario: Scenario, read: FeederInputs, pv_uncontrolled: bool = False) -> Feeder:

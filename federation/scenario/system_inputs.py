@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from flexcore.errors import InputError
-from tdflex.agents.operator.agent import Operator, held
 from tdflex.agents.operator.grid_operator import GridOperator
 from tdflex.agents.operator.price_taker import PriceTaker
+from tdflex.agents.operator.protocol import Operator, hold_last
 from tdflex.agents.operator.screening import screen_feasibility
 from tdflex.agents.operator.voltage_forecast import forecast_voltages
 from tdflex.federation.scenario.error_collector import ErrorCollector
@@ -258,7 +258,7 @@ def expected_voltages(
     bus_of = {keys.name: system.case.bus_index[keys.bus or 0] for keys in scenario.feeders}
     mva_by_bus = {bus: np.zeros(count, complex) for bus in bus_of.values()}
     for name, bus in bus_of.items():
-        mva_by_bus[bus] += held(np.atleast_1d(drawn_mva[name]), 0, count)
+        mva_by_bus[bus] += hold_last(np.atleast_1d(drawn_mva[name]), 0, count)
     v_pu_by_bus = forecast_voltages(system.case, system.levels, system.available_mw, mva_by_bus)
 
     unsolved = np.zeros(count, dtype=bool)
@@ -277,7 +277,7 @@ def expected_voltages(
         )
 
     last_solved = np.maximum.accumulate(np.where(unsolved, 0, np.arange(count)))
-    last_solved = held(last_solved, 0, len(stamps))
+    last_solved = hold_last(last_solved, 0, len(stamps))
     return {name: v_pu_by_bus[bus][last_solved] for name, bus in bus_of.items()}, notes
 
 
@@ -297,19 +297,16 @@ def _read_market(scenario: Scenario, price_keys: SeriesKeys) -> Market:
 
 
 def make_operator(scenario: Scenario, system: System | Market) -> Operator:
-    keys, time = scenario.transmission, scenario.time
-    terms = time.hours, keys.reserve_price
+    time = scenario.time
     if isinstance(system, Market):
-        names = [feeder.name for feeder in scenario.feeders]
-        return PriceTaker(system.prices.actual, system.prices.forecast, names, time.horizon, *terms)
-    buses = {feeder.name: feeder.bus or 0 for feeder in scenario.feeders}
+        return PriceTaker(system.prices.actual, system.prices.forecast, time.horizon)
     return GridOperator(
         system.case,
         system.levels,
-        buses,
-        time.horizon,
-        _ramp_per_period(scenario),
-        *terms,
-        system.available_mw,
-        time.steps,
+        buses={feeder.name: feeder.bus or 0 for feeder in scenario.feeders},
+        horizon=time.horizon,
+        ramp_per_period=_ramp_per_period(scenario),
+        hours=time.hours,
+        available_mw=system.available_mw,
+        steps=time.steps,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from pydantic import ValidationError
 
@@ -87,31 +87,44 @@ class Topic(Generic[Kind]):
     def fault(self, step: int, text: str) -> TdflexError:
         return TdflexError(f"bad message from {self.sender} ({self.key}) in step {step}: {text}")
 
-    def read(self, text: str | bytes | None, step: int) -> Kind:
-        """HELICS passes an old value as fresh, so each message says which step it is for."""
-        if text is None:
+    def read(self, sent: str | bytes | messages.Message | None, step: int) -> Kind:
+        """The message for `step`, from its JSON or as it is.
+
+        HELICS passes an old value as fresh, so each message says which step it is for.
+        """
+        if sent is None:
             raise self.fault(step, "nothing was sent in time; if its sender has a period, that must divide the offsets")
-        try:
-            message = self.kind.model_validate_json(text)
-        except ValidationError as error:
-            found = error.errors(include_url=False, include_input=False)
-            faults = (f"{'.'.join(map(str, each['loc']))}: {each['msg']}".removeprefix(": ") for each in found)
-            raise self.fault(step, listed(fault.replace("Value error, ", "") for fault in faults)) from None
+        message = cast(Kind, sent) if isinstance(sent, messages.Message) else self._parse(sent, step)
         if message.step != step:
-            raise self.fault(step, f"it is {'stale' if message.step < step else 'early'}, for step {message.step}")
+            timing = "stale" if message.step < step else "early"
+            raise self.fault(step, f"it is {timing}, for step {message.step}")
         return message
+
+    def _parse(self, text: str | bytes, step: int) -> Kind:
+        try:
+            return self.kind.model_validate_json(text)
+        except ValidationError as error:
+            faults = []
+            for found in error.errors(include_url=False, include_input=False):
+                field = ".".join(map(str, found["loc"]))
+                cause = found["msg"].replace("Value error, ", "")
+                faults.append(f"{field}: {cause}" if field else cause)
+            raise self.fault(step, listed(faults)) from None
 
 
 class FeederTopics:
     """The federates and topics of one feeder."""
 
     def __init__(self, name: str) -> None:
-        self.name, tag = name, slug(name)
-        self.aggregator, self.feeder = aggregator, feeder = f"aggregator-{tag}", f"feeder-{tag}"
+        tag = slug(name)
+        self.name = name
+        self.aggregator = aggregator = f"aggregator-{tag}"
+        self.feeder = feeder = f"feeder-{tag}"
         self.inventory = Topic(feeder, "inventory", messages.Inventory, (RECORDER,))
         self.states = Topic(feeder, "states", messages.States, (aggregator,))
         self.prices = Topic(TRANSMISSION, f"prices-{tag}", messages.Prices, (aggregator,))
-        self.offer = Topic(aggregator, "offer", messages.OfferMessage, (TRANSMISSION, RECORDER))
+        # Within one process, this topic may also carry a LocalOffer.
+        self.offer: Topic[Any] = Topic(aggregator, "offer", messages.OfferMessage, (TRANSMISSION, RECORDER))
         self.log = Topic(aggregator, "log", messages.OfferLog, (RECORDER,))
         self.dispatch = Topic(TRANSMISSION, f"dispatch-{tag}", messages.Dispatch, (aggregator, RECORDER))
         self.load_errors = Topic(feeder, "load_errors", messages.LoadErrors, (aggregator,))
@@ -121,15 +134,23 @@ class FeederTopics:
         self.trial_setpoints = Topic(aggregator, "trial_setpoints", coupling.TrialSetPoints, (feeder,))
         self.demand = Topic(feeder, "demand", coupling.Demand, (TRANSMISSION,))
 
+    @property
+    def all(self) -> list[Topic]:
+        return [topic for topic in vars(self).values() if isinstance(topic, Topic)]
+
 
 class Topics:
-    def __init__(self, scenario: Scenario) -> None:
+    """All topics of a scenario. By default, indicative prices are sent if its shape of offer needs them."""
+
+    def __init__(self, scenario: Scenario, with_prices: bool | None = None) -> None:
+        if with_prices is None:
+            with_prices = SHAPES[scenario.offer.shape].has_anchors
+        self.with_prices = with_prices
+        self.in_ac = scenario.in_ac
         self.feeders = [FeederTopics(keys.name) for keys in scenario.feeders]
         self.federates = federates(scenario)
-        self.with_prices = SHAPES[scenario.offer.shape].has_anchors
         self.system = Topic(TRANSMISSION, "system", messages.SystemReport, (RECORDER,))
         self.saved = Topic(RECORDER, "saved", messages.Saved, (TRANSMISSION, *(each.feeder for each in self.feeders)))
-        self.in_ac = scenario.in_ac
         listeners = tuple(name for each in self.feeders for name in (each.aggregator, each.feeder))
         self.voltages = Topic(TRANSMISSION, "voltages", coupling.BusVoltages, listeners)
         self.ac_flow = Topic(TRANSMISSION, "ac_flow", coupling.AcReport, (RECORDER,))
@@ -139,11 +160,16 @@ class Topics:
 
     @property
     def all(self) -> list[Topic]:
-        own = [topic for each in self.feeders for topic in vars(each).values() if isinstance(topic, Topic)]
-        unused: list[type] = [] if self.with_prices else [messages.Prices]
-        unused += [] if self.in_ac else [coupling.RoundMessage, coupling.AcReport]
-        every: list[Topic] = [self.system, self.saved, self.voltages, self.ac_flow, *own]
-        return [topic for topic in every if not issubclass(topic.kind, tuple(unused))]
+        """Those that the scenario uses."""
+        topics: list[Topic] = [self.system, self.saved, self.voltages, self.ac_flow]
+        for feeder in self.feeders:
+            topics += feeder.all
+        unused: list[type] = []
+        if not self.with_prices:
+            unused.append(messages.Prices)
+        if not self.in_ac:
+            unused += [coupling.RoundMessage, coupling.AcReport]
+        return [topic for topic in topics if not issubclass(topic.kind, tuple(unused))]
 
     def config(self, name: str) -> dict[str, Any]:
         """A federate's HELICS configuration."""

@@ -33,6 +33,11 @@ class Terms:
     slope: np.ndarray
     reserve_price: float | None = None
 
+    @classmethod
+    def of_reserve(cls, reserve_mw: np.ndarray, reserve_price: float | None = None) -> "Terms":
+        """For a region with no anchors and no own cost, all of whose points need the same reserve (T,)."""
+        return cls(reserve_mw[None], cost=np.zeros(1), slope=np.zeros(len(reserve_mw)), reserve_price=reserve_price)
+
     @property
     def reserve_per_coordinate_mw(self) -> np.ndarray:
         """(T, dim): what the coordinates z add to the ellipsoid's reserve. xi adds nothing."""

@@ -1,18 +1,16 @@
 """Whole runs of the agents, checked by the paper's equations and against each other."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import tdflex
+from flexcore.offers.terms import PricedRegion, Terms
 from tdflex.agents.aggregator.agent import Aggregator
 from tdflex.agents.aggregator.window import Window
+from tdflex.agents.baselines.centralized import CentralAgent, Centralized
 from tdflex.agents.messages.schema import Dispatch, MessageError, SetPoints
-from tdflex.agents.trials.references import centralized
-from tdflex.federation.scenario.inputs import make_feeder, offer_rules, read_inputs
+from tdflex.federation.scenario.inputs import make_feeder, make_transmission_agent, offer_rules, read_inputs
 from tdflex.federation.scenario.loading import load_scenario
-from tdflex.federation.scenario.system_inputs import make_operator
 from tdflex.feeders.series.synthetic_day import synthetic
 from tdflex.report.verdict import captured_share, faults, verdict
 
@@ -25,7 +23,7 @@ def agents_of(study, *overrides):
     return (
         make_feeder(scenario, inputs.feeders[model.name]),
         Aggregator(model, offer_rules(scenario)),
-        make_operator(scenario, inputs.system),
+        make_transmission_agent(scenario, inputs.system),
     )
 
 
@@ -113,21 +111,24 @@ def test_in_one_window_the_hull_costs_between_central_control_and_its_ellipsoid(
     hull = aggregator.offer(feeder.states(0), 1, prices := operator.price_forecasts(0)["west"])[0]
     ellipsoid = tdflex.offer(study, overrides=keys).region
     assert np.array_equal(hull.E, ellipsoid.E)
-    offered, rules = operator.priced(hull), offer_rules(load_scenario(study, keys))
-    no_anchors = replace(ellipsoid.conic(), cost=offered.cost[:3])
-    hull_cost, ellipsoid_cost = (
-        (found := operator.clear(0, {"west": each})).cost_per_hour.sum() + each.cost @ found.z[0] + hull.cost[-1]
-        for each in (offered, no_anchors)
-    )
-    window = Window.of(feeder.model, 0, states := feeder.model.initial_states, 3)
-    clearing, plans = centralized(operator, {"west": window}, {"west": states}, 0, rules)
-    central_cost = clearing.cost_per_hour.sum() + window.fleet.costs(1, prices.stored_value, None).of(
-        plans["west"].controls
-    )
+    offered = hull.flexibility_set(1, None)
+    no_anchors = PricedRegion(ellipsoid, Terms(np.zeros((1, 3)), hull.cost[-1:], hull.cost_slope))
+    in_hull, in_ellipsoid = (operator.operator.clear(0, {"west": each}) for each in (offered, no_anchors))
+    hull_cost = in_hull.cost_per_hour.sum() + offered.conic().cost @ in_hull.points["west"].coordinates + hull.cost[-1]
+    xi = ellipsoid.locate(in_ellipsoid.points["west"].p0_mw)
+    ellipsoid_cost = in_ellipsoid.cost_per_hour.sum() + hull.cost_slope @ xi + hull.cost[-1]
+
+    model, rules = feeder.model, aggregator.rules
+    central = Aggregator(model, rules, Centralized(model, rules))
+    exact, _ = central.offer(feeder.states(0), 3, prices)
+    dispatches, system = CentralAgent(operator.operator, ["west"], rules).dispatch(0, {"west": exact}, 3)
+    central.accept(dispatches["west"])
+    own_costs = Window.of(model, 0, model.initial_states, 3).fleet.costs(1, prices.stored_value, None)
+    central_cost = sum(each.cost_per_hour for each in system.periods) + own_costs.of(central.plan.policy.gamma)
     assert central_cost - 1e-6 <= hull_cost < ellipsoid_cost - 0.1
 
 
-def test_references_meet_the_same_loads_and_value_storage_alike(study, run_here):
+def test_baselines_meet_the_same_loads_and_value_storage_alike(study, run_here):
     run = run_here(
         study,
         "baselines=true",
@@ -160,7 +161,7 @@ CIGRE = [
 ]
 
 
-def test_least_harm_eases_an_overload_in_ac_and_a_reference_owns_up_to_it(study, run_here):
+def test_least_harm_eases_an_overload_in_ac_and_a_baseline_owns_up_to_it(study, run_here):
     run = run_here(study, *CIGRE, "baselines=true", "uncertainty.delta=0")
     model = read_inputs(load_scenario(study, CIGRE)).models["f"]
     assert run.steps["fallback_kind"].tolist() == ["least_harm"] * 2

@@ -4,7 +4,7 @@ import pytest
 from pandapower.converter.pypower import from_ppc
 
 from flexcore.errors import InputError
-from tdflex.agents.operator.agent import fixed
+from flexcore.offers.sets import FixedTrajectory
 from tdflex.agents.operator.grid_operator import GridOperator
 from tdflex.agents.operator.voltage_forecast import forecast_voltages
 from tdflex.federation.scenario.loading import load_scenario
@@ -22,9 +22,9 @@ LEVEL, DRAWN_MVA = 0.8, {"a": 4 + 2j, "b": -1 + 0.5j}
 
 def committed(case, buses):
     operator = GridOperator(case, np.array([1, LEVEL]), buses, 2, None)
-    clearing = operator.clear(0, {name: fixed(np.full(2, 2.0)) for name in buses})
+    clearing = operator.clear(0, {name: FixedTrajectory(np.full(2, 2.0)) for name in buses})
     operator.commit(0, clearing, 2)
-    return operator, clearing.gen_mw[1]
+    return operator, clearing.details.gen_mw[1]
 
 
 def assert_is_runpps(operator, net, buses):
@@ -95,7 +95,7 @@ def test_the_outlook_is_causal_and_near_each_steps_flow(shared):
     )
     assert part == pytest.approx(whole[:9], abs=1e-8)
     operator = GridOperator(case, levels, {"f": 30}, 60, None)
-    operator.commit(0, operator.clear(0, {"f": fixed(np.full(60, 2.0))}), 60)
+    operator.commit(0, operator.clear(0, {"f": FixedTrajectory(np.full(60, 2.0))}), 60)
     assert whole == pytest.approx([operator.ac_flow(step, {"f": 2 + 1j}).v_pu["f"] for step in range(60)], abs=2e-4)
 
 

@@ -8,8 +8,10 @@ from flexcore import TdflexError
 from flexcore.offers.box import Box
 from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.offers.hull import Hull
+from flexcore.offers.sets import FixedTrajectory
+from tdflex.agents.messages.rules import OfferRules
 from tdflex.agents.messages.schema import OfferMessage
-from tdflex.agents.operator.agent import fixed
+from tdflex.agents.operator.agent import TransmissionAgent
 from tdflex.agents.operator.grid_operator import GridOperator
 from tdflex.agents.operator.opf import Opf
 from tdflex.feeders.transmission.sources import read_case
@@ -32,13 +34,15 @@ def test_the_hourly_cost_is_matpowers_and_prices_are_its_slopes(shared, run_here
     opf, levels = Opf(read_case(str(path))), np.ones(1)
     prices = opf.clear(levels, []).price_per_mwh[0]
     for bus in np.linspace(0, len(prices) - 1, 5).astype(int):
-        less, more = (opf.clear(levels, [(bus, fixed(np.array([mw])))]).cost_per_hour[0] for mw in (-0.05, 0.05))
+        less, more = (
+            opf.clear(levels, [(bus, FixedTrajectory(np.array([mw])).conic())]).cost_per_hour[0] for mw in (-0.05, 0.05)
+        )
         assert (more - less) / 0.1 == pytest.approx(prices[bus], abs=0.01)
 
 
 def test_congestion_by_hand(case):
     # 10 MW of load and 2 of the feeder: 9 come over the line, and 3 from the dear generator.
-    operator = GridOperator(case, np.ones(1), {"west": 2}, 1, None)
+    operator = TransmissionAgent(GridOperator(case, np.ones(1), {"west": 2}, 1, None), ["west"], OfferRules(1))
     dispatches, report = operator.dispatch(0, {"west": OfferMessage.of(0, Ellipsoid(np.eye(1), np.array([3.0])))}, 1)
     assert dispatches["west"].p0_mw == pytest.approx([2])
     assert dispatches["west"].price_per_mwh == pytest.approx([40 + 2 * 2 * 3])
@@ -49,7 +53,7 @@ def test_congestion_by_hand(case):
 
 def test_ramps_hold_within_and_between_windows(case):
     levels = np.array([0.2, 0.5, 0.8])
-    operator = GridOperator(case, levels, {}, 1, ramp_per_period=0.05)  # 2 MW
+    operator = TransmissionAgent(GridOperator(case, levels, {}, 1, ramp_per_period=0.05), [], OfferRules(1))  # 2 MW
     costs = [operator.dispatch(step, {}, 1)[1].periods[0].cost_per_hour for step in range(3)]
     assert costs == pytest.approx([24, 56 + 42, 96 + 88])
     assert Opf(case, 0.05).clear(levels, []).gen_mw == pytest.approx(np.array([[2, 0], [4, 1], [6, 2]]), abs=1e-6)
@@ -76,7 +80,8 @@ def test_each_shape_is_dispatched_as_cvxpy_would(case, kind):
     ]
     cost = cp.sum(cp.square(gen) @ [1, 2] + gen @ [10, 40])
     cp.Problem(cp.Minimize(cost), [*limits, cp.sum(gen, axis=1) == 10 * levels + p0]).solve("CLARABEL")
-    dispatches, report = GridOperator(case, levels, {"f": 2}, 3, None).dispatch(0, {"f": OfferMessage.of(0, region)}, 3)
+    agent = TransmissionAgent(GridOperator(case, levels, {"f": 2}, 3, None), ["f"], OfferRules(3))
+    dispatches, report = agent.dispatch(0, {"f": OfferMessage.of(0, region)}, 3)
     assert sum(period.cost_per_hour for period in report.periods) == pytest.approx(cost.value, rel=1e-6)
     assert dispatches["f"].p0_mw == pytest.approx(p0.value, abs=1e-3)
 

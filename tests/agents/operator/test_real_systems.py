@@ -5,8 +5,11 @@ import pandapower as pp
 import pytest
 
 from flexcore.errors import InputError
+from tdflex.agents.messages.rules import OfferRules
+from tdflex.agents.operator.agent import TransmissionAgent
 from tdflex.agents.operator.grid_operator import GridOperator
 from tdflex.agents.operator.opf import Opf
+from tdflex.federation.scenario.inputs import make_transmission_agent
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.federation.scenario.system_inputs import make_operator, read_system
 from tdflex.feeders.transmission.case import Choices
@@ -39,7 +42,7 @@ def system(tmp_path):
         keys = {"network": tmp_path / "case.m", "load_profile": "flat", **keys}
         scenario = load_scenario({"time": {"start": "2026-01-01 00:00", "steps": steps}, "transmission": keys})
         found = read_system(scenario)
-        operator = make_operator(scenario, found)
+        operator = make_transmission_agent(scenario, found)
         return found, [operator.dispatch(step, {}, 1)[1].periods[0].cost_per_hour for step in range(steps)]
 
     return read
@@ -60,7 +63,7 @@ def test_rts_gmlc_follows_its_own_files(shared):
     keys["network"] = files["pv"].with_name("RTS_GMLC.m")
     scenario = load_scenario({"time": {"start": "2020-01-01 00:00", "steps": 1, "horizon": 1}, "transmission": keys})
     found = read_system(scenario)
-    gen_mw = make_operator(scenario, found).clear(0, {}).gen_mw[0]
+    gen_mw = make_operator(scenario, found).clear(0, {}).details.gen_mw[0]
     assert gen_mw.sum() == pytest.approx(985.0197922 + 1102.675901 + 1249.636191)
     assert (len(found.case.following), found.available_mw.sum()) == (29, pytest.approx(142.8 + 795.1 + 480.8 + 713.2))
     assert (gen_mw[list(found.case.following.values())] <= found.available_mw[0] + 1e-6).all()
@@ -155,7 +158,8 @@ def test_a_fixed_pandapower_generator_follows_its_series(net):
 def with_storage(net, soc_percent, levels, steps, hours=1.0):
     net = copy.deepcopy(net)
     pp.create_storage(net, 1, 0, 20, soc_percent=soc_percent, min_p_mw=-30, max_p_mw=30, controllable=True)
-    return GridOperator(case_from_pandapower(net, "net"), np.array(levels) / 140, {}, 3, None, hours, steps=steps)
+    operator = GridOperator(case_from_pandapower(net, "net"), np.array(levels) / 140, {}, 3, None, hours, steps=steps)
+    return TransmissionAgent(operator, [], OfferRules(3), hours)
 
 
 def cost_of(operator, steps):

@@ -8,8 +8,8 @@ from benchmarks.transmission import badly_scaled
 from flexcore import TdflexError
 from flexcore.offers.cones import ConicSet, minimise, solved
 from flexcore.offers.ellipsoid import Ellipsoid
+from flexcore.offers.sets import FixedTrajectory
 from tdflex.agents.operator import solving
-from tdflex.agents.operator.agent import fixed
 from tdflex.agents.operator.opf import Opf
 from tdflex.agents.operator.screening import screen_feasibility
 from tdflex.feeders.transmission.equipment import Store
@@ -110,7 +110,7 @@ def test_screening_finds_nothing_in_a_feasible_run(case):
 
 def test_causes_that_only_a_run_can_name(case):
     with pytest.raises(TdflexError, match=r"5 MW cannot be supplied: .* feeders draw 75 MW at the least"):
-        Opf(case).clear(np.ones(1), [(0, fixed(np.array([75.0])))])
+        Opf(case).clear(np.ones(1), [(0, FixedTrajectory(np.array([75.0])).conic())])
     with pytest.raises(TdflexError, match=r"gen 2 \(bus 2\) runs out of energy"):
         Opf(replace(case, stores=(Store(1, 1.5, 0, 2),))).clear(np.ones(2), [])
     with pytest.raises(TdflexError, match="offer is empty"):

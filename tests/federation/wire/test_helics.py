@@ -14,9 +14,8 @@ import pytest
 import tdflex
 from flexcore import TdflexError
 from tdflex.agents.aggregator.agent import Aggregator
-from tdflex.federation.scenario.inputs import make_feeder, offer_rules, read_inputs
+from tdflex.federation.scenario.inputs import make_feeder, make_transmission_agent, offer_rules, read_inputs
 from tdflex.federation.scenario.loading import load_scenario
-from tdflex.federation.scenario.system_inputs import make_operator
 from tdflex.federation.wire.addresses import Address, broker_arguments, reserved
 from tdflex.federation.wire.topics import FeederTopics
 from tests.studies import finish, living, sets, start, tables, wait_until
@@ -41,7 +40,7 @@ def test_four_runs_at_once_agree_with_each_other_and_with_the_agents_alone(study
     inputs, run = read_inputs(load_scenario(study)), tdflex.load(folders.pop())
     scenario, model = inputs.scenario, inputs.models["west"]
     feeder, aggregator = make_feeder(scenario, inputs.feeders[model.name]), Aggregator(model, offer_rules(scenario))
-    operator = make_operator(scenario, inputs.system)
+    operator = make_transmission_agent(scenario, inputs.system)
     for step in range(4):
         offer, _ = aggregator.offer(feeder.states(step), commit=1)
         aggregator.accept(operator.dispatch(step, {"west": offer}, commit=1)[0]["west"])

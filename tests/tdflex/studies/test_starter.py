@@ -8,7 +8,7 @@ import pandapower as pp
 import pytest
 
 import tdflex
-from tdflex.agents.operator.agent import fixed
+from flexcore.offers.sets import FixedTrajectory
 from tdflex.federation.scenario.inputs import read_system
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.federation.scenario.system_inputs import make_operator
@@ -42,8 +42,8 @@ def test_each_transmission_bus_takes_and_gives_its_power_all_day(case, bus, most
     feeder = {"name": "f", "bus": bus, "network": "unread.dss", "devices": {"pv": 1}}
     scenario = load_scenario({"time": {"steps": 24}, "transmission": {"network": case}, "feeders": [feeder]})
     operator = make_operator(scenario, read_system(scenario))
-    taking, giving = (operator.clear(0, {"f": fixed(np.full(24, mw))}) for mw in (most_mw, -most_mw))
-    assert np.allclose((taking.gen_mw - giving.gen_mw).sum(axis=1), 2 * most_mw, rtol=1e-5)
+    taking, giving = (operator.clear(0, {"f": FixedTrajectory(np.full(24, mw))}) for mw in (most_mw, -most_mw))
+    assert np.allclose((taking.details.gen_mw - giving.details.gen_mw).sum(axis=1), 2 * most_mw, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["no", "007", "~", 'a: "b" #{c} \'é\\n', "${HOME} & *x"])

@@ -8,7 +8,7 @@ import pytest
 
 import tdflex
 from flexcore import InputError
-from tdflex.agents.trials.validation import validate
+from tdflex.agents.validation.offer_validation import validate
 from tdflex.report.verdict import faults
 
 
@@ -25,16 +25,16 @@ def test_tightening_removes_the_violations_of_the_linear_model(study, shape):
 
 
 def test_an_offer_inflated_by_half_is_caught(study):
-    proposal = replace(tdflex.offer(study), corrected=False)
-    offer, states = proposal.offer, proposal.window.model.initial_states
+    made = replace(tdflex.offer(study), corrected=False)
+    offer, states = made.offer, made.window.model.initial_states
     inflated = replace(
         offer,
         region=replace(offer.region, E=1.5 * offer.region.E),
         policy=replace(offer.policy, P=1.5 * offer.policy.P),
     )
-    found = validate(replace(proposal, offer=inflated), states, 200, np.random.default_rng(1))
+    found = validate(replace(made, offer=inflated), states, 200, np.random.default_rng(1))
     assert found["device_violations"] > 50 and found["tracking_error_max_mw"] > 0.05
-    assert not faults(validate(proposal, states, 200, np.random.default_rng(1)))
+    assert not faults(validate(made, states, 200, np.random.default_rng(1)))
 
 
 def test_the_command_exits_3_for_loads_beyond_the_set(study, cli):

@@ -1,0 +1,29 @@
+"""The rules on offers, which the aggregators and the operator both know."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class OfferRules:
+    """The scenario's `offer` keys, and what else an offer depends on.
+
+    Attributes
+    ----------
+    horizon : int
+        The number of periods in a window.
+    causal : bool
+        Whether a set-point may use only the forecast errors up to its own period.
+    reserve_price : float or None
+        The operator's price for each MW of error that is passed on for an hour. Without one, offers are firm.
+    """
+
+    horizon: int
+    shape: str = "ellipsoid"
+    policy: str = "affine"
+    solver: str = "auto"
+    tolerance_mw: float = 0.0
+    gap: float = 0.005
+    anchors: int = 16
+    ac_correction: bool = True
+    causal: bool = True
+    reserve_price: float | None = None
