@@ -30,11 +30,9 @@ RELEASE = "6404f09"
 TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
 
 
-def _installed_release(folder: Path) -> Path:
-    """Its package alone, so that both run on the same libraries."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE], cwd=Path(__file__).parents[1], capture_output=True, check=True
-    )
+def installed_commit(commit: str, folder: Path) -> Path:
+    """Where the package of a commit in this clone is installed, alone, so that both run on the same libraries."""
+    archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True, check=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder / "source", filter="data")
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder / "package"]
@@ -46,7 +44,7 @@ def release() -> Iterator[Line]:
     """The quicker of two runs of each, in turn."""
     with tempfile.TemporaryDirectory() as name:
         folder, seconds = Path(name), {"old": list[float](), "new": list[float]()}
-        old = "env", f"PYTHONPATH={_installed_release(folder)}"
+        old = "env", f"PYTHONPATH={installed_commit(RELEASE, folder)}"
         for which, prefix in [("old", old), ("new", ())] * 2:
             out = "--out", str(folder / which), "--overwrite"
             seconds[which].append(measure(*prefix, *TDFLEX, "run", "rolling_day", "--set=time.steps=72", *out)[0])
