@@ -19,25 +19,50 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 # The modules whose `read(source, label, unbalanced)` takes each kind of file. They are imported only when needed.
-MATPOWER, OPENDSS, PANDAPOWER = (f"tdflex.feeders.{room}.reader" for room in ("matpower", "opendss", "pandapower"))
+MATPOWER = "tdflex.feeders.matpower.reader"
+OPENDSS = "tdflex.feeders.opendss.reader"
+PANDAPOWER = "tdflex.feeders.pandapower.reader"
+READERS = {
+    ".dss": OPENDSS,
+    ".m": MATPOWER,
+    ".json": PANDAPOWER,
+    ".xlsx": PANDAPOWER,
+    # pandapower's reader refuses pickles, and says how to convert them.
+    ".p": PANDAPOWER,
+    ".pkl": PANDAPOWER,
+    ".pickle": PANDAPOWER,
+}
 INCLUDES = "tdflex.feeders.opendss.includes"
-READERS = {".dss": OPENDSS, ".m": MATPOWER} | dict.fromkeys((".json", ".xlsx", ".p", ".pkl", ".pickle"), PANDAPOWER)
 BUNDLED = "pandapower:"
 # A master script, whatever its extension, has a line that makes the circuit or reads the file that does.
 OPENDSS_LINE = re.compile(
     rb"""(^|[\r\n])[ \t]*(new[ \t]+(object[ \t]*=[ \t]*)?["']?circuit\.|(redirect|compile)[ \t]+\S)""", re.IGNORECASE
 )
-AGREEMENT_PU = 1e-5
+BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xfe\xff"  # the bytes of UTF-8's and UTF-16's
+AGREEMENT_PU = 1e-5  # with the engine: in each voltage, and in substation power as a share of the load
+AGREEMENT_MW = 1e-6  # is allowed beyond that share, for a network with next to no load
 
 
 def read_network(
     source: "str | Path | pandapowerNet", phases: Literal["balanced", "unbalanced"] = "balanced"
 ) -> Network:
-    """Read "pandapower:NAME", a pandapower net or file, a MATPOWER case, or an OpenDSS script (always unbalanced)."""
+    """Read a distribution network, and check that tdflex's model of it agrees with its engine.
+
+    Parameters
+    ----------
+    source : str, Path or pandapowerNet
+        "pandapower:NAME", a pandapower net or file, a MATPOWER case, or an OpenDSS script.
+    phases : {"balanced", "unbalanced"}
+        How a pandapower network is solved. An OpenDSS script is always unbalanced.
+    """
     if phases not in ("balanced", "unbalanced"):
         raise InputError(f"phases is {phases!r}; use balanced or unbalanced")
-    label = str(source) if isinstance(source, str | Path) else "the pandapower network"
-    module = _reader_of(label) if isinstance(source, str | Path) else PANDAPOWER
+    if isinstance(source, str | Path):
+        label = str(source)
+        module = _reader_of(label)
+    else:
+        label = "the pandapower network"
+        module = PANDAPOWER
     network: Network = _imported(module, label).read(source, label, phases == "unbalanced")
     check_against_engine(network, label)
     return network
@@ -45,7 +70,9 @@ def read_network(
 
 def network_files(source: str) -> list[Path]:
     """The further files that a network's file needs, and the folders that it enters."""
-    return _imported(INCLUDES, source).included(Path(source)) if _reader_of(source) == OPENDSS else []
+    if _reader_of(source) != OPENDSS:
+        return []
+    return _imported(INCLUDES, source).included(Path(source))
 
 
 def _imported(module: str, label: str) -> ModuleType:
@@ -70,7 +97,8 @@ def _reader_of(source: str) -> str:
             f"{source}: is a folder; name the network's file in it, which for OpenDSS is the master script"
         )
     # Without zeros and a byte-order mark, the commands look the same in every encoding.
-    if OPENDSS_LINE.search(read_bytes(path).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")):
+    content = read_bytes(path).replace(b"\0", b"").lstrip(BYTE_ORDER_MARKS)
+    if OPENDSS_LINE.search(content):
         return OPENDSS
     raise InputError(
         f"{source}: not a network that tdflex reads; name an OpenDSS master script (it has a New Circuit or Redirect "
@@ -88,10 +116,11 @@ def _pin_environment() -> None:
         libc = ctypes.CDLL(None)
         libc.malloc.restype = ctypes.c_void_p
         environ = ctypes.c_void_p.in_dll(libc, "environ")
-        entries, count = ctypes.cast(environ, ctypes.POINTER(ctypes.c_void_p)), 0
+        entries = ctypes.cast(environ, ctypes.POINTER(ctypes.c_void_p))
+        count = 0
         while entries[count]:
             count += 1
-        size = (count + 1) * ctypes.sizeof(ctypes.c_void_p)
+        size = (count + 1) * ctypes.sizeof(ctypes.c_void_p)  # a null pointer ends the list
         environ.value = ctypes.memmove(libc.malloc(size), environ.value or 0, size)
 
 
@@ -113,16 +142,18 @@ def check_against_engine(network: Network, label: str) -> None:
             f"{label}: its admittance matrix is singular; look for a zero impedance, or a part with no path to ground"
         ) from error
     stated = np.ones((1, network.load_mw.size))
-    ours, theirs = grid.flows(stated, np.zeros((1, 0))), grid.engine_flow(stated[0], np.zeros(0))
-    if not (ours.converged[0] and theirs.converged[0]):
-        solver = "tdflex's batched" if theirs.converged[0] else f"the {network.engine}"
+    batched = grid.flows(stated, np.zeros((1, 0)))
+    engine = grid.engine_flow(stated[0], np.zeros(0))
+    if not (batched.converged[0] and engine.converged[0]):
+        solver = "tdflex's batched" if engine.converged[0] else f"the {network.engine}"
         raise InputError(
             f"{label}: {solver} power flow does not converge at the stated load of {network.load_mw.sum():.4g} MW; "
             "check the loads' units and the impedances"
         )
-    gap_pu = np.abs(ours.v_pu - theirs.v_pu)[0]
-    gap_mw = abs(ours.p0_mw[0] - theirs.p0_mw[0])
-    if gap_pu.max() > AGREEMENT_PU or gap_mw > 1e-6 + AGREEMENT_PU * np.abs(network.load_mw).sum():
+    gap_pu = np.abs(batched.v_pu - engine.v_pu)[0]
+    gap_mw = abs(batched.p0_mw[0] - engine.p0_mw[0])
+    allowed_mw = AGREEMENT_MW + AGREEMENT_PU * np.abs(network.load_mw).sum()
+    if gap_pu.max() > AGREEMENT_PU or gap_mw > allowed_mw:
         raise InputError(
             f"{label}: tdflex's model of it differs from {network.engine} by {gap_pu.max():.2g} p.u. at node "
             f"{grid.nodes[gap_pu.argmax()]} and by {gap_mw:.2g} MW at the substation, so its results could not be "

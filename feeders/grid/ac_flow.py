@@ -1,30 +1,50 @@
-"""The AC power flow of a circuit for many samples at once."""
+"""The AC power flow of a circuit for many samples at once, by the Z-bus fixed-point (implicit Z-bus Gauss) method.
+
+The state x (n,), in p.u., solves the nodal equations
+
+    (Y + dY) x = drive + T i(u),    u = A x,    i(u) = -conj(s(|u|) / u) + y u.
+
+Y is the admittance matrix of the base flow, and dY is what the controls' positions add to it. u are the voltages
+across the ports, s the powers that those draw in MVA, and i the currents that they inject. A and T are `Ports.across`
+and `Ports.through`. The term y u cancels any admittance that stands in Y for a port.
+
+The iteration starts from no load, and repeats
+
+    u <- A (Y + dY)^-1 (drive + T i(u)).
+
+Its *step* is the largest change of any entry of u. A sample has converged when its step is below the tolerance and no
+control has just moved. Every PATIENCE iterations its step is reviewed. If that has not shrunk to SHRINK_FACTOR of what
+it was at the last review, the sample has *stalled*: it is accepted if the step is only rounding, and otherwise given
+up. The review is a heuristic.
+
+Samples are columns throughout.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from tdflex.feeders.grid.circuit import Circuit
 from tdflex.feeders.grid.control_bank import ControlBank
 from tdflex.feeders.grid.control_iteration import ControlIteration
-from tdflex.feeders.grid.elimination import Transfer, factorised
 from tdflex.feeders.grid.ports import Injection, Ports
+from tdflex.feeders.grid.reduced_network import ReducedNetwork
 
 TOLERANCE_PU = 1e-10
 ROUNDING_PU = 1e-8  # a step this small that no longer shrinks is rounding, not divergence
 MAX_ITERATIONS = 2000  # for all the rounds of a sample's controls together
-PATIENCE = 25  # iterations within which a sample's step must shrink, or the sample is given up
-WATCHED = 8  # the last of those, in which a load may be seen to cross the jump in its law and come back
+PATIENCE = 25  # iterations from one review of a sample's step to the next
+SHRINK_FACTOR = 0.7  # a step that shrinks more slowly between reviews would not reach the tolerance in time
+WATCHED = 8  # the last iterations before a review, in which crossings of a jump in a load's law are counted
 PU_PER_TAP = 5e-3  # about what a control's move does to a voltage
 LEAST_MOVE = 1e-6  # of an ideal tap: a smaller one is the noise of its reading
-DENSE_PORTS = 250  # up to so many, one dense product is quicker than rounds of sparse ones
+RESTART_RATIO = 100  # a move that disturbs the flow by so many times its step starts the reviews afresh
 
 
 @dataclass(frozen=True)
 class Solved:
-    """States (n, S), substation power (S,) and positions (controls, S). NaN where there is no solution."""
+    """States (n, S), substation power (S,) and positions (controls, S). The first two are NaN without a solution."""
 
     state: np.ndarray
     s0_mva: np.ndarray
@@ -32,150 +52,229 @@ class Solved:
 
 
 class AcFlow:
-    """A circuit with injections. Samples are columns.
+    """The power flow of a circuit with injections.
 
-    `scales` are the circuit's scale stacked on the injections. Controls that have left their base positions are
-    currents into the few states that they touch, so that one factorisation serves every sample.
+    Its `scales` are the circuit's scale, followed by the size of each injection.
     """
 
     def __init__(self, circuit: Circuit, injections: Sequence[Injection]) -> None:
-        self._circuit, self.bank, self.ports = circuit, ControlBank(circuit.controls), Ports(circuit, injections)
-        self._lu = factorised(circuit.admittance)
-        self.no_load: np.ndarray = self._lu.solve(circuit.drive)
-        self._per_source = self._lu.solve(circuit.drive - circuit.fixed_drive)[:, None]
-        # The iteration follows the ports' voltages, and after them the states that the controls need.
-        states = sparse.eye_array(len(self.no_load), format="csr")
-        self._followed = sparse.csr_array(sparse.vstack([self.ports.across, states[self.bank.states]]))
-        self._impedance = self._port_impedance()
-        self._unheld = ~np.isin(self.bank.changed, circuit.held)
-        self._into_changed = sparse.csr_array(states[self.bank.changed].T.multiply(self._unheld))
-        self._per_changed = self._followed @ self._lu.solve(self._into_changed.toarray().astype(complex))
+        self.circuit = circuit
+        self.bank = ControlBank(circuit.controls)
+        self.ports = Ports(circuit, injections)
+        self.network = ReducedNetwork(circuit, self.ports, self.bank)
 
     def solve(
         self,
         scales: np.ndarray,
         positions: np.ndarray,
-        steering: ControlIteration | None = None,
+        controls: ControlIteration | None = None,
         tolerance_pu: float = TOLERANCE_PU,
     ) -> Solved:
-        """The flows with the controls at `positions` or, with `steering`, wherever it takes them from there."""
-        stated, source = self.ports.stated(scales), scales[self._circuit.scale_size - 1].real
-        unloaded = (
-            self.no_load[:, None] + self._per_source * (source - 1) if (source != 1).any() else self.no_load[:, None]
-        )
-        with np.errstate(all="ignore"):
-            currents, made_up, positions, converged = self._iterate(stated, unloaded, positions, steering, tolerance_pu)
-            state = unloaded + self._lu.solve(self.ports.through @ currents + self._into_changed @ made_up)
-            state[:, ~converged] = np.nan
-            return Solved(state, self.supplied(scales, state, positions), positions)
+        """The flows for `scales` (entries, S), with the controls at `positions` (controls, S).
 
-    def supplied(self, scales: np.ndarray, state: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """Substation power (S,), in MVA."""
-        sources, source = self._circuit.sources, scales[self._circuit.scale_size - 1].real
-        s0_mva = (sources.voltage @ state * (sources.current @ state + np.outer(sources.offset, source)).conj()).sum(0)
-        if self.ports.at_source.any():
-            s0_mva += self.ports.at_source @ self.ports.drawn(self.ports.stated(scales), self.ports.across @ state)
-        if not self._unheld.all():  # a tapped transformer on a source's own bus
-            near = state[self.bank.changed]
-            added = np.einsum("sij,js->is", self.bank.added_admittance(positions), near)
-            s0_mva += (near * added.conj())[~self._unheld].sum(axis=0)
+        If `controls` is given, it moves them from there while the flows converge.
+        """
+        stated_mva = self.ports.stated_mva(scales)
+        no_load = self.network.no_load_state(scales[self.circuit.source_entry].real)
+        with np.errstate(all="ignore"):  # a sample that diverges overflows, and is then dropped
+            found = _FixedPoint(self, stated_mva, no_load, positions, controls, tolerance_pu).run()
+            state = no_load + self.network.state_change(found.currents, found.compensation)
+            state[:, ~found.converged] = np.nan
+            return Solved(state, self.substation_mva(scales, state, found.positions), found.positions)
+
+    def substation_mva(self, scales: np.ndarray, state: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The power (S,) that the sources supply, as `Sources` defines it."""
+        sources = self.circuit.sources
+        source_scale = scales[self.circuit.source_entry].real
+        current = sources.current @ state + np.outer(sources.offset, source_scale)
+        s0_mva = (sources.voltage @ state * current.conj()).sum(axis=0)
+
+        ports = self.ports
+        if ports.at_source.any():
+            s0_mva += ports.at_source @ ports.drawn_mva(ports.stated_mva(scales), ports.across @ state)
+
+        held = self.network.changed_is_held
+        if held.any():  # a tapped transformer on a source's own bus
+            voltage = state[self.bank.changed]
+            added_current = np.einsum("sij,js->is", self.bank.added_admittance(positions), voltage)
+            s0_mva += (voltage * added_current.conj())[held].sum(axis=0)
         return s0_mva
 
-    def pushes(self, state: np.ndarray, positions: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """What a Tangent's `lu` turns into the change of one sample's state, for small `moves` (controls, k)."""
-        up, down = (self.bank.added_admittance(positions[:, None] + sign * moves) for sign in (1, -1))
-        push = self._into_changed @ ((down - up) / 2 @ state[self.bank.changed]).T
-        return np.vstack([push.real, push.imag])
 
-    def _iterate(
+@dataclass(frozen=True)
+class _Outcome:
+    """Where each sample of a batch ended. One that did not converge has no currents, and its first positions."""
+
+    currents: np.ndarray  # (ports, S)
+    compensation: np.ndarray  # (m, S): the currents that stand for the controls
+    positions: np.ndarray  # (controls, S)
+    converged: np.ndarray  # (S,)
+
+
+class _FixedPoint:
+    """The iteration for one batch. A sample leaves the batch as soon as it has converged or is given up.
+
+    The working arrays have a column for each sample that is left, and `_keep` narrows them all.
+    """
+
+    def __init__(
         self,
-        stated: np.ndarray,
-        unloaded: np.ndarray,
+        flow: AcFlow,
+        stated_mva: np.ndarray,
+        no_load: np.ndarray,
         positions: np.ndarray,
-        steering: ControlIteration | None,
+        controls: ControlIteration | None,
         tolerance_pu: float,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The Z-bus fixed point. Each sample leaves the batch as soon as it has converged or stopped improving.
+    ) -> None:
+        self._ports = flow.ports
+        self._network = flow.network
+        self._controls = controls
+        self._tolerance_pu = tolerance_pu
+        n_ports, count = stated_mva.shape
+        self._port_rows = slice(n_ports)
+        self._control_rows = slice(n_ports, None)
+        self._outcome = _Outcome(
+            currents=np.zeros_like(stated_mva),
+            compensation=np.zeros((len(flow.bank.changed), count), dtype=complex),
+            positions=positions.copy(),
+            converged=np.zeros(count, dtype=bool),
+        )
 
-        Gives the ports' currents, those that stand for the controls, the positions, and which samples converged.
-        """
-        ports, (n_ports, count), size = self.ports, stated.shape, len(self.bank.changed)
-        solved, made_up = np.zeros_like(stated), np.zeros((size, count), dtype=complex)
-        ended, converged, active = positions.copy(), np.zeros(count, dtype=bool), np.arange(count)
-        idle = np.broadcast_to(self._followed @ unloaded, (self._followed.shape[0], count))
-        moved = steering is not None or (positions != self.bank.start[:, None]).any()
-        gain = self._gain(positions) if moved else None
-        u, band_at, stand_ins = idle[:n_ports], None, ports.y_in_matrix.any()
-        if gain is not None:  # the engine starts from no load at these positions, and a jump makes the start matter
-            u = u + self._per_changed[:n_ports] @ (gain @ idle[n_ports:][:size].T[:, :, None])[:, :, 0].T
-        earlier_step, age = np.full(count, np.inf), np.zeros(count, dtype=int)
-        inside = crossings = np.zeros((ports.varying * ports.jumps, count), dtype=np.int8)
+        self._samples = np.arange(count)
+        self._stated_mva = stated_mva
+        self._positions = positions
+        retained = self._network.retained(no_load)
+        self._no_load = np.broadcast_to(retained, (len(retained), count))
+        self._u = self._no_load[self._port_rows]
+        self._gain: np.ndarray | None = None  # None while every control stays at its base position
+        if controls is not None or (positions != flow.bank.start[:, None]).any():
+            self._gain = self._network.compensation_gain(positions)
+            # Start from no load at these positions, as the engine does: where a law jumps, the start matters.
+            compensation = self._network.compensation_currents(self._gain, self._no_load)
+            self._u = self._u + self._network.compensation_response(compensation, self._port_rows)
+
+        self._age = np.zeros(count, dtype=int)  # iterations since the reviews started
+        self._reviewed_step = np.full(count, np.inf)
+        watched_ports = self._ports.n_varying if self._ports.jumps else 0
+        self._in_band = np.zeros((watched_ports, count), dtype=bool)
+        self._crossings = np.zeros((watched_ports, count), dtype=np.int8)
+        self._band_at: np.ndarray | None = None  # see `Ports.drawn_mva`
+
+    def run(self) -> _Outcome:
+        controls = self._controls
+        has_stand_ins = self._ports.y_in_matrix.any()
         for iteration in range(MAX_ITERATIONS):
-            if ports.jumps and steering and iteration == steering.bands_held_from:
-                band_at = ports.of_rated(u)
-            currents = -(ports.drawn(stated, u, band_at) / u).conj()
-            if stand_ins:
-                currents += ports.y_in_matrix * u
-            followed = idle + self._impedance @ currents
-            if gain is not None:
-                extra = (gain @ followed[n_ports:][:size].T[:, :, None])[:, :, 0].T
-                followed += self._per_changed @ extra
-            previous, u = u, followed[:n_ports]
-            step = np.abs(u - previous).max(axis=0, initial=0.0)
-            age += 1
-            if steering and gain is not None:
-                before, positions = positions, steering(followed[n_ports:], positions, step, active)
-                move = np.abs(positions - before).max(axis=0)
-                if (changed := move >= max(LEAST_MOVE, tolerance_pu / PU_PER_TAP)).any():
-                    gain[changed] = self._gain(positions[:, changed])
-                    anew = changed & (step < move * PU_PER_TAP / 100)  # a settled flow that must settle again
-                    age[anew], earlier_step[anew] = 0, np.inf
-                    step = np.maximum(step, changed * move * PU_PER_TAP)
-                    if band_at is not None and steering.bands_held_from is None:
-                        band_at[:, anew] = np.nan
-                positions = np.where(changed, positions, before)
-            done, going = step < tolerance_pu, np.isfinite(step)
+            if self._ports.jumps and controls and iteration == controls.bands_held_from:
+                self._band_at = self._ports.per_rated(self._u)
+
+            currents = -(self._ports.drawn_mva(self._stated_mva, self._u, self._band_at) / self._u).conj()
+            if has_stand_ins:
+                currents += self._ports.y_in_matrix * self._u
+            retained, compensation = self._solve_network(currents)
+            step = np.abs(retained[self._port_rows] - self._u).max(axis=0, initial=0.0)
+            self._u = retained[self._port_rows]
+            self._age += 1
+            if controls:
+                step = self._move_controls(controls, retained[self._control_rows], step)
+
+            converged = step < self._tolerance_pu
+            unfinished = np.isfinite(step)
             if iteration + 1 >= PATIENCE:
-                review = (age % PATIENCE == 0) & (age > 0)
-                stalled = review & (step >= 0.7 * earlier_step)
-                earlier_step = np.where(review, step, earlier_step)
-                done |= stalled & (step < ROUNDING_PU)
-                if ports.jumps and (watched := (age > PATIENCE) & (-age % PATIENCE <= WATCHED)).any():
-                    was_inside, inside = inside, ports.p_laws.inside(ports.of_rated(u))
-                    counted = watched & (-age % PATIENCE < WATCHED)
-                    crossings = (crossings + (inside != was_inside)) * counted
-                    if stalled.any():  # a load with no solution on either side of its jump keeps the law of its band
-                        band_at = np.full(inside.shape, np.nan) if band_at is None else band_at
-                        flipping = (crossings > 1) & stalled & ~done & np.isnan(band_at)
-                        band_at = np.where(flipping, ports.p_laws.mid_band, band_at)
-                        earlier_step[flipping.any(axis=0)] = np.inf
-                        stalled &= ~flipping.any(axis=0)
-                going &= ~stalled
-            if done.any():
-                solved[:, active[done]], ended[:, active[done]] = currents[:, done], positions[:, done]
-                converged[active[done]] = True
-                if gain is not None:
-                    made_up[:, active[done]] = extra[:, done]
-                going &= ~done
-            if not going.all():
-                if not going.any():
+                stalled = self._review(step)
+                converged |= stalled & (step < ROUNDING_PU)
+                if self._ports.jumps:
+                    stalled = self._hold_chattering_loads(stalled, converged)
+                unfinished &= ~stalled
+            if converged.any():
+                self._record(converged, currents, compensation)
+                unfinished &= ~converged
+            if not unfinished.all():
+                if not unfinished.any():
                     break
-                active, earlier_step, age = active[going], earlier_step[going], age[going]
-                stated, u, idle, positions = stated[:, going], u[:, going], idle[:, going], positions[:, going]
-                inside, crossings = inside[:, going], crossings[:, going]
-                gain, band_at = None if gain is None else gain[going], None if band_at is None else band_at[:, going]
-        return solved, made_up, ended, converged
+                self._keep(unfinished)
+        return self._outcome
 
-    def _gain(self, positions: np.ndarray) -> np.ndarray:
-        """(S, m, m): from the changed states' voltages with the controls at base, to the currents that move them."""
-        added, size = self.bank.added_admittance(positions), len(self.bank.changed)
-        impedance = self._per_changed[len(self.ports) :][:size]
-        return -np.linalg.solve(np.eye(size) + added @ impedance, added)
+    def _solve_network(self, currents: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The retained voltages for the ports' `currents`, and the compensation currents if there are any."""
+        retained = self._no_load + self._network.port_response(currents)
+        if self._gain is None:
+            return retained, None
+        compensation = self._network.compensation_currents(self._gain, retained)
+        retained += self._network.compensation_response(compensation)
+        return retained, compensation
 
-    def _port_impedance(self) -> np.ndarray | Transfer:
-        """What the ports' currents add to the voltages that are followed. It is dense where that is quicker."""
-        count, through = len(self.ports), self.ports.through
-        if count > DENSE_PORTS:
-            return Transfer(self._circuit.admittance, through, self._followed)
-        blocks = (through[:, first : first + 64].toarray() for first in range(0, count + 1, 64))
-        return np.hstack([self._followed @ self._lu.solve(block.astype(complex)) for block in blocks])
+    def _move_controls(self, controls: ControlIteration, local_state: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Let the controls act. Returns `step`, raised where one moved so that the sample is not taken as converged."""
+        assert self._gain is not None
+        proposed = controls.next_positions(local_state, self._positions, step, self._samples)
+        move = np.abs(proposed - self._positions).max(axis=0)
+        moved = move >= max(LEAST_MOVE, self._tolerance_pu / PU_PER_TAP)
+        self._positions = np.where(moved, proposed, self._positions)
+        if not moved.any():
+            return step
+
+        self._gain[moved] = self._network.compensation_gain(proposed[:, moved])
+        disturbance_pu = move * PU_PER_TAP
+        restarted = moved & (step < disturbance_pu / RESTART_RATIO)
+        self._age[restarted] = 0
+        self._reviewed_step[restarted] = np.inf
+        if self._band_at is not None and controls.bands_held_from is None:
+            self._band_at[:, restarted] = np.nan
+        return np.maximum(step, moved * disturbance_pu)
+
+    def _review(self, step: np.ndarray) -> np.ndarray:
+        """Review the samples that are due. Returns which of them have stalled."""
+        due = (self._age % PATIENCE == 0) & (self._age > 0)
+        stalled = due & (step >= SHRINK_FACTOR * self._reviewed_step)
+        self._reviewed_step = np.where(due, step, self._reviewed_step)
+        return stalled
+
+    def _hold_chattering_loads(self, stalled: np.ndarray, converged: np.ndarray) -> np.ndarray:
+        """Save the samples that have stalled because a load has no solution on either side of the jump in its law.
+
+        Such a load crosses the jump and comes back for ever. From here on it keeps the law of its normal band.
+        Returns the samples that are still stalled.
+        """
+        until_review = -self._age % PATIENCE
+        watched = (self._age > PATIENCE) & (until_review <= WATCHED)
+        if not watched.any():
+            return stalled
+
+        laws = self._ports.p_laws
+        in_band = laws.in_band(self._ports.per_rated(self._u))
+        counted = watched & (until_review < WATCHED)  # the first watched iteration only notes each load's side
+        self._crossings = (self._crossings + (in_band != self._in_band)) * counted
+        self._in_band = in_band
+        if not stalled.any():
+            return stalled
+
+        if self._band_at is None:
+            self._band_at = np.full(in_band.shape, np.nan)
+        chattering = (self._crossings > 1) & stalled & ~converged & np.isnan(self._band_at)
+        self._band_at = np.where(chattering, laws.mid_band, self._band_at)
+        saved = chattering.any(axis=0)
+        self._reviewed_step[saved] = np.inf
+        return stalled & ~saved
+
+    def _record(self, converged: np.ndarray, currents: np.ndarray, compensation: np.ndarray | None) -> None:
+        samples = self._samples[converged]
+        self._outcome.converged[samples] = True
+        self._outcome.currents[:, samples] = currents[:, converged]
+        self._outcome.positions[:, samples] = self._positions[:, converged]
+        if compensation is not None:
+            self._outcome.compensation[:, samples] = compensation[:, converged]
+
+    def _keep(self, kept: np.ndarray) -> None:
+        self._samples = self._samples[kept]
+        self._stated_mva = self._stated_mva[:, kept]
+        self._positions = self._positions[:, kept]
+        self._no_load = self._no_load[:, kept]
+        self._u = self._u[:, kept]
+        self._age = self._age[kept]
+        self._reviewed_step = self._reviewed_step[kept]
+        self._in_band = self._in_band[:, kept]
+        self._crossings = self._crossings[:, kept]
+        if self._gain is not None:
+            self._gain = self._gain[kept]
+        if self._band_at is not None:
+            self._band_at = self._band_at[:, kept]

@@ -1,4 +1,4 @@
-"""A feeder as no engine in particular sees it: an admittance matrix, what hangs on it, and what is measured.
+"""An engine-independent description of a feeder: its admittance matrix, what is connected, and what is measured.
 
 Voltages are per unit of their bus and powers are in MW, so a current is MW per unit of voltage. A *conductor* is one
 phase (or the neutral) of a bus, or the whole bus when the network is balanced. The *state* is the conductors'
@@ -15,12 +15,13 @@ from scipy.sparse.csgraph import dijkstra
 from tdflex.feeders.grid.controls import Control
 from tdflex.feeders.grid.load_laws import CONSTANT_POWER, Law
 
-GROUND = -1
+GROUND = -1  # in place of a conductor
 FIXED = -1  # the owner of a port that no load scale moves
 WYE = ("a", "b", "c")
 DELTA = ("ab", "bc", "ca")
+LEAST_LENGTH_KM = 1e-12  # to scipy, an edge of zero length is no edge
 
-Pair = tuple[int, int]
+Pair = tuple[int, int]  # two conductors
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Bus:
 
     @property
     def line_to_line(self) -> tuple[str, ...]:
+        """The delta legs for which the bus has both phases."""
         return tuple(leg for leg in DELTA if set(leg) <= self.phases.keys())
 
     def legs(self, phase: str) -> tuple[str, ...]:
@@ -56,12 +58,21 @@ class Bus:
         if "abc" in self.phases:
             return ("abc",)
         wye = tuple(leg for leg in WYE if leg in self.phases)
-        return (wye if self.grounded else ()) + self.line_to_line + (("abc",) if wye == WYE else ())
+        choices = self.line_to_line
+        if self.grounded:
+            choices = wye + choices
+        if wye == WYE:
+            choices += ("abc",)
+        return choices
 
 
 @dataclass(frozen=True)
 class Port:
-    """Power drawn between two conductors: `s_mva` at `rated_pu`, times entry `owner` of the scale."""
+    """One leg of a load or generator, which draws power between two conductors.
+
+    At the voltage `rated_pu` it draws `s_mva` times entry `owner` of the scale. At other voltages its real and reactive
+    power follow `p_law` and `q_law`.
+    """
 
     pair: Pair
     s_mva: complex
@@ -74,7 +85,12 @@ class Port:
 
 @dataclass(frozen=True)
 class Sources:
-    """Substation power is voltage @ x . conj(current @ x + offset), plus what the ports on `feeds` draw."""
+    """Where the substation's power is measured. For the state x it is, in MVA,
+
+        s0 = sum((voltage @ x) * conj(current @ x + offset)) + what the ports on the conductors `feeds` draw.
+
+    The matrices have a row for each conductor of each source.
+    """
 
     voltage: sparse.csr_array
     current: sparse.csr_array
@@ -84,7 +100,11 @@ class Sources:
 
 @dataclass(frozen=True)
 class Branches:
-    """`current @ x` is each monitor's current as a share of its rating; `voltage @ x` gives its reference angle."""
+    """The monitored ends of lines and transformers.
+
+    For the state x, `current @ x` is each one's current as a share of its rating. `voltage @ x` is the voltage there,
+    which gives the current's reference angle.
+    """
 
     names: tuple[str, ...]
     current: sparse.csr_array
@@ -93,12 +113,16 @@ class Branches:
 
 @dataclass(frozen=True)
 class Circuit:
-    """The state x solves `admittance @ x = drive + from_currents @ (currents into the conductors)`.
+    """A feeder in its base flow. The state x (n,) solves the nodal equations
 
-    A *scale* has a multiplier for each load, then for each of the network's own generators, and last for the sources'
-    voltage, which multiplies `drive`, but for its `fixed_drive` part, and the sources' `offset`. A complex multiplier
-    has its real part for real power and its imaginary part for reactive power. In the rows of `held` states, a
-    source's voltage takes the place of the current balance.
+        admittance @ x = drive + from_currents @ (currents into the conductors).
+
+    `drive` is the current that the sources inject. In the rows of `held` states, a source's voltage takes the place
+    of the current balance, and `drive` is that voltage.
+
+    A *scale* says how a flow differs from the base flow. It has a multiplier for each load, then one for each of the
+    network's own generators, and last one for the sources' voltage. The last multiplies `drive - fixed_drive` and the
+    sources' `offset`. A complex multiplier has its real part for real power and its imaginary part for reactive power.
     """
 
     admittance: sparse.csc_array
@@ -116,8 +140,17 @@ class Circuit:
     fixed_drive: np.ndarray | float = 0.0
 
     @property
+    def n_states(self) -> int:
+        return len(self.drive)
+
+    @property
     def scale_size(self) -> int:
         return self.n_loads + self.n_generators + 1
+
+    @property
+    def source_entry(self) -> int:
+        """The entry of a scale that multiplies the sources' voltage."""
+        return self.scale_size - 1
 
     def across(self, pairs: Sequence[Pair]) -> sparse.csr_array:
         """The map from the state to the voltage across each pair."""
@@ -129,16 +162,19 @@ class Circuit:
 
 
 def incidence(pairs: Sequence[Pair], n_conductors: int) -> sparse.csr_array:
+    """A row for each pair, with 1 at its first conductor and -1 at its second. Ground has no column."""
     ends = np.array(pairs, dtype=int).reshape(-1, 2)
     rows, sides = np.nonzero(ends != GROUND)
-    return sparse.csr_array((1.0 - 2 * sides, (rows, ends[rows, sides])), shape=(len(ends), n_conductors))
+    signs = np.where(sides == 0, 1.0, -1.0)
+    return sparse.csr_array((signs, (rows, ends[rows, sides])), shape=(len(ends), n_conductors))
 
 
 def distances_km(n_buses: int, edges: Iterable[tuple[int, int, float]], sources: Sequence[int]) -> np.ndarray:
-    """The shortest way from a source to each bus, along edges (bus, bus, km)."""
-    shortest: dict[Pair, float] = {}
+    """The length of the shortest path from any source to each bus, along edges (bus, bus, km)."""
+    shortest_km: dict[Pair, float] = {}  # of parallel edges, which a sparse matrix would add up
     for start, end, length_km in edges:
-        shortest[start, end] = min(max(length_km, 1e-12), shortest.get((start, end), np.inf))  # zero means no edge
-    ends = np.array(list(shortest), dtype=np.int32).reshape(-1, 2)
-    graph = sparse.csr_array((list(shortest.values()), ends.T), shape=(n_buses, n_buses), dtype=float)
+        known_km = shortest_km.get((start, end), np.inf)
+        shortest_km[start, end] = min(max(length_km, LEAST_LENGTH_KM), known_km)
+    ends = np.array(list(shortest_km), dtype=np.int32).reshape(-1, 2)
+    graph = sparse.csr_array((list(shortest_km.values()), ends.T), shape=(n_buses, n_buses), dtype=float)
     return dijkstra(graph, directed=False, indices=sources, min_only=True).round(8)

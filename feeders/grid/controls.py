@@ -22,7 +22,10 @@ class Change:
 
 @dataclass(frozen=True, eq=False)
 class Phasors:
-    """Voltages or currents as rows over the states. Those of a controlled element `change` with control `follows`."""
+    """Voltages or currents, as `base @ x` for the state x.
+
+    Those of a controlled element also have a `change`, whose setting is that of the control named in `follows`.
+    """
 
     base: sparse.csr_array
     change: Change | None = None
@@ -31,7 +34,10 @@ class Phasors:
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """Reads the mean, least or greatest size of `phasors`. With `current`, it reads the sum of Im(v conj(i))."""
+    """Reads the mean, least or greatest magnitude of `phasors`.
+
+    With `current`, it reads reactive power instead: the sum of Im(v conj(i)), where v are the `phasors`.
+    """
 
     phasors: Phasors
     pick: Literal["mean", "min", "max"] = "mean"
@@ -40,10 +46,11 @@ class Sensor:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Control:
-    """Of the controls that want to move, those with the least `delay` do, and then all look again.
+    """What regulators and capacitors have in common. Its position lies between `lowest` and `highest`.
 
-    `admittance` is in the units of the circuit's, and has the rows of held states too. `currents` is in those of
-    its branches' `current`.
+    Of the controls that want to move, those with the least `delay` do, and then all read their sensors again.
+    `admittance` is its change to `Circuit.admittance`, with the rows of held states too. `currents` is its change to
+    `Branches.current`.
     """
 
     name: str
@@ -55,6 +62,7 @@ class Control:
     currents: Change
 
     def setting(self, position: np.ndarray) -> np.ndarray:
+        """u, which is zero in the base flow."""
         return position - self.start
 
 
@@ -62,8 +70,10 @@ class Control:
 class Regulator(Control):
     """Moves its tap while its sensor reads more than `half_band` from `target`.
 
-    It takes each tap to add `per_tap` to the reading, which is negative if a higher tap lowers it. Of the whole taps
-    that it then lacks it makes `eagerness`, rounded down, but at least one and at most `most_taps`.
+    It assumes that each tap adds `per_tap` to the reading, which is negative if a higher tap lowers it. So it needs
+    k = round((target - reading) / per_tap) taps, and in one round it moves by
+
+        sign(k) clip(floor(eagerness |k|), 1, most_taps).
     """
 
     turns_per_tap: float  # as a share of the tapped winding's turns in the base flow
@@ -73,15 +83,15 @@ class Regulator(Control):
     per_tap: float
     eagerness: float = 1.0
     most_taps: float = 1.0
-    stepless: bool = False  # its position is any number, and it moves by all that it lacks
+    stepless: bool = False  # its position is any number, and it moves by (target - reading) / per_tap
 
     @property
-    def resting_band(self) -> float:
-        """How far from its target it may rest: it does not move for less than half a tap."""
+    def effective_half_band(self) -> float:
+        """How far from its target its reading can be in equilibrium. It does not move for less than half a tap."""
         return self.half_band if self.stepless else max(self.half_band, abs(self.per_tap) / 2)
 
     def setting(self, position: np.ndarray) -> np.ndarray:
-        """The tapped winding's rows and columns are multiplied by 1 + u."""
+        """u, where 1 + u is the tapped winding's base turns over its present ones, and scales its rows and columns."""
         return 1 / (1 + self.turns_per_tap * (position - self.start)) - 1
 
 

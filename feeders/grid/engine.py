@@ -1,4 +1,4 @@
-"""What a power-flow program must do to check tdflex's own flows."""
+"""The interface of a power-flow program, such as pandapower or OpenDSS, that checks tdflex's own flows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,10 @@ from tdflex.feeders.grid.circuit import Bus
 
 @dataclass(frozen=True)
 class Connection:
-    """Where a device injects, in equal shares among its phases: p + j q_per_p p for a size p, or j q if `reactive`."""
+    """Where a device injects power, in equal shares among its phases.
+
+    At a size p it injects p + j q_per_p p, in MVA. If it is `reactive`, it injects j q at a size q.
+    """
 
     name: str
     bus: str
@@ -22,18 +25,18 @@ class Connection:
 
     @property
     def s_mva(self) -> complex:
-        """For a size of 1."""
+        """What it injects at a size of 1."""
         return 1j if self.reactive else complex(1, self.q_per_p)
 
 
-Hookup = tuple[Connection, Bus]
+Hookup = tuple[Connection, Bus]  # a device's connection, with the bus that it names
 
 
 @dataclass(frozen=True)
 class Point:
     """One flow to solve: the circuit's complex scale, each connection's size, and each control's position.
 
-    If `acting`, the engine's own controls move from there as they will.
+    If `acting`, the engine's own controls start at these positions and move to their equilibrium.
     """
 
     scale: np.ndarray
@@ -55,10 +58,11 @@ class Engine(Protocol):
     """A power-flow program with the network and its devices loaded. No result depends on what it solved before."""
 
     def solve(self, point: Point, rough: Callable[[], np.ndarray]) -> Solution | None:
-        """None if the flow does not converge, or the controls do not come to rest.
+        """Solve one flow. Returns None if it does not converge, or if the controls reach no equilibrium.
 
-        It may start from the `rough` state, which is NaN if there is none. Its own equations decide where it ends.
+        `rough()` gives an approximate state, or NaN if there is none. The engine may start from it, but its own
+        equations decide where it ends.
         """
 
     def export(self, point: Point, path: Path) -> None:
-        """One file that the program alone solves to the same flow, with its controls on if the point is `acting`."""
+        """Write one file that the program alone solves to the same flow, with its controls on if `point.acting`."""

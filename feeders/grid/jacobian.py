@@ -1,4 +1,24 @@
-"""The derivatives of a circuit's AC power flow at one solution."""
+"""The derivatives of a circuit's AC power flow at one solution, by implicit differentiation.
+
+In the symbols of ac_flow.py, the solution x satisfies
+
+    F(x) = (Y + dY) x - drive - T i(A x) = 0.
+
+A port's current i = -conj(s(|u|) / u) + y u is not analytic in u. With s' = ds / d|u|, it changes by
+
+    di = alpha du + beta conj(du) - conj(ds / u),
+    alpha = y - conj(s') / (2 |u|),    beta = conj(s / u^2) - conj(s') u / (2 |u| conj(u)),
+
+where ds is the change of its power at a fixed voltage. So
+
+    M dx + N conj(dx) = b,    M = Y + dY - T diag(alpha) A,    N = -T diag(beta) conj(A),
+    b = d(drive) - T conj(ds / u).
+
+In *real form*, where a complex vector z is [Re z; Im z], that is J dx = b with the (2n, 2n) Jacobian
+
+    J = [Re(M + N)  -Im(M - N)]
+        [Im(M + N)   Re(M - N)].
+"""
 
 from dataclasses import dataclass
 
@@ -6,108 +26,174 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
-from tdflex.feeders.grid.circuit import Circuit
-from tdflex.feeders.grid.control_bank import ControlBank
+from tdflex.feeders.grid.ac_flow import AcFlow
 from tdflex.feeders.grid.elimination import factorised
-from tdflex.feeders.grid.ports import Ports
 
-LEAST_PIVOT = 0.1  # the diagonal holds conductances, which a transformer all but lacks
+LEAST_PIVOT = 0.1  # the diagonal of J holds conductances, which a transformer all but lacks
 
 
 @dataclass(frozen=True)
-class Tangent:
-    """First-order changes of x = [Re state; Im state] and of substation power.
+class FlowDerivatives:
+    """First-order changes of the state, in real form, and of the substation's real power, with the controls fixed.
 
-    dx = lu.solve(per_mw @ d_injection + per_direction @ d_direction), with the controls where they are.
+        dx = lu.solve(per_mw @ d_injection + per_direction @ d_direction)
+        dp0 = p0_per_mw @ d_injection + p0_per_direction @ d_direction
+
+    Injections and p0 are in MW. Each of the K directions is a change of the circuit's scale.
     """
 
-    lu: SuperLU
-    per_mw: sparse.csr_array
-    per_direction: np.ndarray
-    p0_per_mw: np.ndarray
-    p0_per_direction: np.ndarray
-
-
-class _Paths:
-    """The terms of left @ diag(x) @ right: each one's row, column and entry of x, and its two other factors."""
-
-    def __init__(self, left: sparse.sparray, right: sparse.sparray) -> None:
-        left, right = sparse.csc_array(left), sparse.csr_array(right)
-        ways_on = np.diff(right.indptr)
-        counts = np.diff(left.indptr) * ways_on
-        self.via = via = np.repeat(np.arange(len(counts)), counts)
-        into, out = np.divmod(np.arange(len(via)) - (np.cumsum(counts) - counts)[via], ways_on[via])
-        into, out = into + left.indptr[via], out + right.indptr[via]
-        self.row, self.left, self.column, self.right = (
-            left.indices[into],
-            left.data[into],
-            right.indices[out],
-            right.data[out],
-        )
+    lu: SuperLU  # of J
+    per_mw: sparse.csr_array  # (2n, injections)
+    per_direction: np.ndarray  # (2n, K)
+    p0_per_mw: np.ndarray  # (injections,)
+    p0_per_direction: np.ndarray  # (K,)
 
 
 class Jacobian:
-    """The matrices' patterns are worked out once, since a small feeder's time would all go to sparse algebra."""
+    """Differentiates the solutions of one power flow.
 
-    def __init__(self, circuit: Circuit, ports: Ports, bank: ControlBank) -> None:
-        self._circuit, self._ports, self._bank = circuit, ports, bank
-        self._admittance, self._per_mva = circuit.admittance.tocoo(), ports.power[:, circuit.scale_size :]
-        self._loops, self._devices = _Paths(ports.through, ports.across), _Paths(ports.through, self._per_mva)
-        self._source_voltage, self._source_current = (
-            circuit.sources.voltage.toarray(),
-            circuit.sources.current.toarray(),
+    The sparsity patterns are worked out once, because a small feeder's time would otherwise all go to sparse algebra.
+    """
+
+    def __init__(self, flow: AcFlow) -> None:
+        self._circuit = circuit = flow.circuit
+        self._ports = ports = flow.ports
+        self._bank = flow.bank
+        self._network = flow.network
+        self._admittance = circuit.admittance.tocoo()
+        self._source_voltage = circuit.sources.voltage.toarray()
+        self._source_current = circuit.sources.current.toarray()
+
+        mva_per_injection = ports.power[:, circuit.scale_size :]
+        self._n_injections = mva_per_injection.shape[1]
+        self._p0_per_mw_at_source = (ports.at_source @ mva_per_injection).real
+        self._port_terms = _ProductTerms(ports.through, ports.across)
+        self._injection_terms = _ProductTerms(ports.through, mva_per_injection)
+
+    def at(
+        self, scales: np.ndarray, state: np.ndarray, positions: np.ndarray, directions: np.ndarray
+    ) -> FlowDerivatives:
+        """The derivatives at `state` (n,), the solution for `scales` and `positions`, along `directions` (entries, K).
+
+        If the substation's power changes by Re(g dx) with the state, one adjoint solve gives all its derivatives:
+        J' adjoint = [Re g; -Im g], and dp0 = adjoint' b, plus what does not pass through the state.
+        """
+        circuit = self._circuit
+        ports = self._ports
+        u = ports.across @ state[:, None]
+        added = self._added_admittance(positions)
+        held = self._network.changed_is_held[:, None]
+        lu = self._factorise(ports.stated_mva(scales[:, None]), u, added * ~held)
+
+        per_mw = self._injection_right_sides(u)
+        no_injections = np.zeros((self._n_injections, directions.shape[1]))
+        mva_per_direction = ports.drawn_mva(ports.scaled_mva(np.vstack([directions, no_injections])), u)
+        source_per_direction = directions[circuit.source_entry].real
+        right_sides = ports.through @ (-mva_per_direction / u).conj()
+        right_sides += np.outer(circuit.drive - circuit.fixed_drive, source_per_direction)
+        per_direction = _real_form(right_sides)
+
+        gradient = self._substation_gradient(state, scales[circuit.source_entry].real, added * held)
+        adjoint = lu.solve(_real_form(gradient.conj()), trans="T")
+        p0_per_mw = np.bincount(per_mw.col, adjoint[per_mw.row] * per_mw.data, self._n_injections)
+        p0_per_source = ((self._source_voltage @ state) @ circuit.sources.offset.conj()).real
+        p0_per_direction = (
+            adjoint @ per_direction + ports.at_source @ mva_per_direction.real + p0_per_source * source_per_direction
         )
-        self._p0_per_mw = (ports.at_source @ self._per_mva).real
-        self._held = np.isin(bank.changed, circuit.held)
+        return FlowDerivatives(
+            lu, per_mw.tocsr(), per_direction, p0_per_mw + self._p0_per_mw_at_source, p0_per_direction
+        )
 
-    def at(self, scales: np.ndarray, state: np.ndarray, positions: np.ndarray, directions: np.ndarray) -> Tangent:
-        """At `state` (n,), which is the solution for `scales`. `directions` change the circuit's scale."""
-        circuit, ports, changed, n = self._circuit, self._ports, self._bank.changed, len(state)
-        u, added = ports.across @ state[:, None], np.zeros((len(changed),) * 2)
+    def state_change(self, lu: SuperLU, state: np.ndarray, positions: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The complex change (n, k) of the state for each of k small `moves` (controls, k) of the controls.
+
+        The right-hand side is b = -d(dY) x, where d(dY) is a central difference.
+        """
+        raised = self._bank.added_admittance(positions[:, None] + moves)
+        lowered = self._bank.added_admittance(positions[:, None] - moves)
+        currents = ((lowered - raised) / 2 @ state[self._bank.changed]).T
+        change = lu.solve(_real_form(self._network.into_changed @ currents))
+        return change[: len(state)] + 1j * change[len(state) :]
+
+    def _added_admittance(self, positions: np.ndarray) -> np.ndarray:
+        """dY (m, m), among the states that the controls change."""
         if (positions != self._bank.start).any():
-            added = self._bank.added_admittance(positions[:, None])[0]
-        lu = self._jacobian(ports.stated(scales[:, None]), u, added * ~self._held[:, None])
+            return self._bank.added_admittance(positions[:, None])[0]
+        m = len(self._bank.changed)
+        return np.zeros((m, m))
 
-        paths, count, source = self._devices, self._per_mva.shape[1], directions[-1].real
-        by_device = paths.left * (-paths.right / u[paths.via, 0]).conj()
-        where = np.append(paths.row, paths.row + n), np.tile(paths.column, 2)
-        per_mw = sparse.csr_array((np.append(by_device.real, by_device.imag), where), shape=(2 * n, count))
-        s_per_direction = ports.drawn(ports.scaled(np.vstack([directions, np.zeros((count, len(source)))])), u)
-        by_direction = ports.through @ (-s_per_direction / u).conj()
-        by_direction += np.outer(circuit.drive - circuit.fixed_drive, source)
-        per_direction = np.vstack([by_direction.real, by_direction.imag])
+    def _factorise(self, stated_mva: np.ndarray, u: np.ndarray, added: np.ndarray) -> SuperLU:
+        """The factors of J, at the ports' voltages `u` (ports, 1) and with dY = `added`."""
+        ports = self._ports
+        voltage_dependence = -ports.slope(stated_mva, u).conj() / (2 * np.abs(u))
+        alpha = voltage_dependence + ports.y_in_matrix
+        beta = (ports.drawn_mva(stated_mva, u) / u**2).conj() + voltage_dependence * u / u.conj()
+        terms = self._port_terms
+        alpha_terms = terms.left * alpha[terms.inner, 0] * terms.right
+        beta_terms = terms.left * beta[terms.inner, 0] * terms.right.conj()
 
-        voltage, into_feeder, offset = (
-            self._source_voltage,
-            self._source_current.astype(complex),
-            circuit.sources.offset,
-        )
-        into_feeder[:, changed] += voltage[:, changed] @ (added * self._held[:, None])
-        gradient = (into_feeder @ state + offset * scales[circuit.scale_size - 1].real).conj() @ voltage
-        gradient += (voltage @ state).conj() @ into_feeder
-        by_source = ((voltage @ state) @ offset.conj()).real * source
-        adjoint = lu.solve(np.concatenate([gradient.real, -gradient.imag]), trans="T")
-        p0_per_mw = np.bincount(where[1], adjoint[where[0]] * np.append(by_device.real, by_device.imag), count)
-        p0_per_direction = adjoint @ per_direction + ports.at_source @ s_per_direction.real + by_source
-        return Tangent(lu, per_mw, per_direction, p0_per_mw + self._p0_per_mw, p0_per_direction)
+        # The entries of Y, of dY and of the ports are listed in turn. Those in the same place add up.
+        Y = self._admittance
+        i, j = np.nonzero(added)
+        rows = np.concatenate([Y.row, self._bank.changed[i], terms.rows])
+        columns = np.concatenate([Y.col, self._bank.changed[j], terms.columns])
+        M_plus_N = np.concatenate([Y.data, added[i, j], -alpha_terms - beta_terms])
+        M_minus_N = np.concatenate([Y.data, added[i, j], -alpha_terms + beta_terms])
 
-    def _jacobian(self, stated: np.ndarray, u: np.ndarray, added: np.ndarray) -> SuperLU:
-        """Of the current balance, by x. `added` is admittance among the states that the controls change."""
-        ports, loops, matrix, changed = self._ports, self._loops, self._admittance, self._bank.changed
-        # Each port injects i = -conj(s(|u|) / u), so di = alpha du + beta conj(du).
-        radial = -ports.slope(stated, u).conj() / (2 * np.abs(u))
-        alpha = radial + ports.y_in_matrix
-        beta = (ports.drawn(stated, u) / u**2).conj() + radial * u / u.conj()
-        direct, mirrored = (
-            loops.left * alpha[loops.via, 0] * loops.right,
-            loops.left * beta[loops.via, 0] * loops.right.conj(),
-        )
-        (i, j), n = np.nonzero(added), matrix.shape[0]
-        plus, minus = (np.concatenate([matrix.data, added[i, j], -direct - way * mirrored]) for way in (1, -1))
-        row, column = (
-            np.concatenate([matrix.row, changed[i], loops.row]),
-            np.concatenate([matrix.col, changed[j], loops.column]),
-        )
-        values = np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])
-        where = np.concatenate([row, row, row + n, row + n]), np.concatenate([column, column + n, column, column + n])
-        return factorised(sparse.csc_array((values, where), shape=(2 * n, 2 * n)), LEAST_PIVOT)
+        n = Y.shape[0]
+        values = np.concatenate([M_plus_N.real, -M_minus_N.imag, M_plus_N.imag, M_minus_N.real])
+        rows = np.concatenate([rows, rows, rows + n, rows + n])
+        columns = np.concatenate([columns, columns + n, columns, columns + n])
+        return factorised(sparse.csc_array((values, (rows, columns)), shape=(2 * n, 2 * n)), LEAST_PIVOT)
+
+    def _injection_right_sides(self, u: np.ndarray) -> sparse.coo_array:
+        """b = -T conj(ds / u) for one MW of each injection, in real form (2n, injections)."""
+        terms = self._injection_terms
+        n = self._admittance.shape[0]
+        values = terms.left * (-terms.right / u[terms.inner, 0]).conj()
+        rows = np.append(terms.rows, terms.rows + n)
+        columns = np.tile(terms.columns, 2)
+        return sparse.coo_array((_real_form(values), (rows, columns)), shape=(2 * n, self._n_injections))
+
+    def _substation_gradient(self, state: np.ndarray, source_scale: float, added_at_sources: np.ndarray) -> np.ndarray:
+        """g (n,) such that p0 changes by Re(g dx).
+
+        With the sources' voltages v = V x and currents i = I x + offset, p0 = Re(v . conj(i)), and so
+        g = conj(i) V + conj(v) I. `added_at_sources` are the rows of dY that belong to the sources' own states.
+        """
+        changed = self._bank.changed
+        voltage_rows = self._source_voltage
+        current_rows = self._source_current.astype(complex)
+        current_rows[:, changed] += voltage_rows[:, changed] @ added_at_sources
+        voltages = voltage_rows @ state
+        currents = current_rows @ state + self._circuit.sources.offset * source_scale
+        return currents.conj() @ voltage_rows + voltages.conj() @ current_rows
+
+
+class _ProductTerms:
+    """The terms of the sparse product L @ diag(d) @ R, for any d.
+
+    Term t adds left[t] * d[inner[t]] * right[t] to the entry (rows[t], columns[t]). There is one for each pair of an
+    entry in a column of L and an entry in the same row of R.
+    """
+
+    def __init__(self, L: sparse.sparray, R: sparse.sparray) -> None:
+        L = sparse.csc_array(L)
+        R = sparse.csr_array(R)
+        row_lengths = np.diff(R.indptr)
+        term_counts = np.diff(L.indptr) * row_lengths
+        self.inner = np.repeat(np.arange(len(term_counts)), term_counts)
+
+        first_terms = np.cumsum(term_counts) - term_counts
+        pair_number = np.arange(len(self.inner)) - first_terms[self.inner]
+        within_column, within_row = np.divmod(pair_number, row_lengths[self.inner])
+        left_entries = L.indptr[self.inner] + within_column
+        right_entries = R.indptr[self.inner] + within_row
+        self.rows = L.indices[left_entries]
+        self.left = L.data[left_entries]
+        self.columns = R.indices[right_entries]
+        self.right = R.data[right_entries]
+
+
+def _real_form(z: np.ndarray) -> np.ndarray:
+    return np.concatenate([z.real, z.imag])

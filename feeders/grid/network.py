@@ -1,4 +1,4 @@
-"""A distribution network as a reader hands it over, whichever engine it came from."""
+"""A distribution network as a reader returns it, whichever engine it came from."""
 
 import difflib
 import math
@@ -26,7 +26,7 @@ class Site:
 
 @dataclass(frozen=True)
 class Generator:
-    """One of the network's own. At a multiplier of 1 it injects `p_mw`, as in the base flow.
+    """A generator or store in the network's file. At a multiplier of 1 it injects `p_mw`, as in the base flow.
 
     `device` has the keys of the device that it would be, if it can be one. `name` is as messages give it.
     """
@@ -59,12 +59,36 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A network that has been read and checked, with no devices yet. `notes` say what was converted or assumed.
+    """A network that has been read and checked, with no devices yet.
 
-    `source_pu` is the first source's voltage. `shapes` gives, when called, the profile of each entry of the scale that
-    has one, and notes; `has_shapes` says whether there are any. `v_limits_pu` has the buses that state their own.
-    `settings_digest` covers the shapes and the controls' settings, which `fingerprint` may not. `doubts` are those
-    notes that would explain voltages far from 1 p.u.
+    Attributes
+    ----------
+    engine : str
+        The power-flow program's name, as messages give it.
+    snapshot_suffix : str
+        The extension of the files that the engine exports.
+    fingerprint : str
+        A digest of the network's data.
+    notes : tuple of str
+        What the reader converted or assumed.
+    sites : tuple of Site
+    circuit : Circuit
+    start_engine : callable
+        Loads the network into its engine, with the given devices.
+    source_pu : float
+        The first source's voltage.
+    generators : tuple of Generator
+        In the order of their entries in the scale.
+    v_limits_pu : mapping
+        The lower and upper voltage limit of each bus that states its own.
+    has_shapes : bool
+        Whether the file has profiles.
+    shapes : callable
+        Reads them. It returns the profile of each entry of the scale that has one, and notes.
+    settings_digest : str
+        A digest of the profiles and the controls' settings, which `fingerprint` may not cover.
+    doubts : tuple of str
+        Those notes that would explain voltages far from 1 p.u.
     """
 
     engine: str
@@ -96,18 +120,21 @@ class Network:
         return load_mw
 
     def connect(self, connections: Sequence[Connection]) -> Grid:
-        buses = [self.circuit.buses.get(str(connection.bus).strip().lower()) for connection in connections]
-        problems = [
-            f"device {connection.name}: {problem}"
-            for connection, bus in zip(connections, buses, strict=True)
-            if (problem := self._problem(connection, bus))
-        ]
-        if problems:
-            raise InputError(*dict.fromkeys(problems))
-        hookups = [(connection, bus) for connection, bus in zip(connections, buses, strict=True) if bus]
-        return Grid(self.circuit, hookups, self.start_engine)
+        """The grid with these devices. Raises an InputError that names every one that cannot be connected."""
+        devices = []
+        errors = []
+        for connection in connections:
+            bus = self.circuit.buses.get(str(connection.bus).strip().lower())
+            error = self._connection_error(connection, bus)
+            if error:
+                errors.append(f"device {connection.name}: {error}")
+            elif bus:
+                devices.append((connection, bus))
+        if errors:
+            raise InputError(*dict.fromkeys(errors))
+        return Grid(self.circuit, devices, self.start_engine)
 
-    def _problem(self, connection: Connection, bus: Bus | None) -> str | None:
+    def _connection_error(self, connection: Connection, bus: Bus | None) -> str | None:
         if bus is None:
             nearest = difflib.get_close_matches(str(connection.bus).lower(), self.circuit.buses, n=1)
             hint = f", such as {nearest[0]}" if nearest else ""

@@ -1,8 +1,11 @@
-"""The keys of the devices that a network's own PV and storage would be, from whatever a file states of them."""
+"""A network's own PV and storage as devices: their scenario keys, from whatever the network's file states."""
 
 import math
 
 LEAST_POWER_FACTOR = 0.1  # a device carries mainly real power
+LEAST_KW = 1e-6  # less counts as no output
+MOST_SOC_MIN = 0.99  # leaves a store some range to work in
+DEFAULT_SOC = 0.5
 AT_ZERO = (
     "PV that gives nothing in the base flow, so it gives nothing in the sun either, unless devices.network makes it a "
     "device at its rating"
@@ -10,32 +13,61 @@ AT_ZERO = (
 
 
 def pv_keys(name: str, bus: str, phase: str, kva: complex, rated_kw: float, inverter_kva: float) -> dict | None:
-    """What it gives in the base flow, `kva`, is full sun. Where that is nothing, its rating is."""
-    keys = _keys(name, "pv", bus, phase, kva.real if gives_power(kva) else rated_kw, inverter_kva)
-    if keys and gives_power(kva) and (power_factor := kva.real / abs(kva)) >= LEAST_POWER_FACTOR:
-        keys["power_factor"] = 1.0 if power_factor > 1 - 1e-12 else math.copysign(power_factor, kva.imag)
+    """The keys of a PV device, or None if it has no phase or no power.
+
+    Parameters
+    ----------
+    name, bus, phase : str
+    kva : complex
+        Its output in the base flow, which is taken as that at full availability and sets its power factor.
+    rated_kw : float
+        Takes the place of that output where it is zero.
+    inverter_kva : float
+        NaN if it is not stated.
+    """
+    if not gives_power(kva):
+        return _common_keys(name, "pv", bus, phase, rated_kw, inverter_kva)
+    keys = _common_keys(name, "pv", bus, phase, kva.real, inverter_kva)
+    power_factor = kva.real / abs(kva)
+    if keys and power_factor >= LEAST_POWER_FACTOR:
+        is_unity = power_factor > 1 - 1e-12
+        keys["power_factor"] = 1.0 if is_unity else math.copysign(power_factor, kva.imag)
     return keys
 
 
 def storage_keys(
     name: str, bus: str, phase: str, p_max_kw: float, inverter_kva: float, energy_kwh: float, **stated: float
 ) -> dict | None:
-    """`stated` are more keys, which are left out where NaN. A store below its reserve keeps all that it has."""
-    if not (keys := _keys(name, "storage", bus, phase, p_max_kw, inverter_kva)) or not 0 < energy_kwh < math.inf:
+    """The keys of a storage device, or None if it has no phase, no power or no capacity.
+
+    `stated` are further keys, which are left out where they are NaN. A store that starts below its `soc_min` has that
+    limit lowered to where it starts.
+    """
+    keys = _common_keys(name, "storage", bus, phase, p_max_kw, inverter_kva)
+    if not keys or not 0 < energy_kwh < math.inf:
         return None
-    stated = {key: float(value) for key, value in stated.items() if math.isfinite(value)}
-    soc_min = min(max(stated.get("soc_min", 0.0), 0.0), 0.99)
-    soc_initial = min(max(stated.get("soc_initial", max(0.5, soc_min)), 0.0), 1.0)
-    stated |= {"soc_initial": soc_initial, "soc_min": min(soc_min, soc_initial)}
-    return keys | {"energy_kwh": float(energy_kwh)} | stated
+    keys["energy_kwh"] = float(energy_kwh)
+    keys |= {key: float(value) for key, value in stated.items() if math.isfinite(value)}
+    soc_min = _clipped(keys.get("soc_min", 0.0), MOST_SOC_MIN)
+    soc_initial = _clipped(keys.get("soc_initial", max(DEFAULT_SOC, soc_min)), 1.0)
+    keys["soc_initial"] = soc_initial
+    keys["soc_min"] = min(soc_min, soc_initial)
+    return keys
 
 
 def gives_power(kva: complex) -> bool:
-    return kva.real > 1e-6
+    return kva.real > LEAST_KW
 
 
-def _keys(name: str, kind: str, bus: str, phase: str, p_max_kw: float, inverter_kva: float) -> dict | None:
+def _common_keys(name: str, kind: str, bus: str, phase: str, p_max_kw: float, inverter_kva: float) -> dict | None:
     if not (phase and 0 < p_max_kw < math.inf):
         return None
-    keys = {"name": name, "kind": kind, "bus": bus, "phase": phase, "p_max_kw": float(f"{p_max_kw:.9g}")}
-    return keys | ({"kva": max(float(inverter_kva), float(f"{p_max_kw:.9g}"))} if 0 < inverter_kva < math.inf else {})
+    p_max_kw = float(f"{p_max_kw:.9g}")  # without the rounding noise of a change of units
+    keys = {"name": name, "kind": kind, "bus": bus, "phase": phase, "p_max_kw": p_max_kw}
+    if 0 < inverter_kva < math.inf:
+        keys["kva"] = max(float(inverter_kva), p_max_kw)
+    return keys
+
+
+def _clipped(soc: float, most: float) -> float:
+    return min(max(soc, 0.0), most)

@@ -1,47 +1,95 @@
-"""A linear model's matrix: dense for a small feeder, and products on one factorisation for a large one."""
+"""The matrices of a linear model: dense for a small feeder, and products with one factorisation for a large one."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, SuperLU
 
-from tdflex.feeders.grid.jacobian import Tangent
+from tdflex.feeders.grid.jacobian import FlowDerivatives
 
 DENSE_ENTRIES = 300_000  # sensitivities with more entries than this stay an operator
 CHUNK_ENTRIES = 400_000  # of each block of right-hand sides
+LEAST_CHUNK = 8  # right-hand sides
+
+
+@dataclass(frozen=True)
+class TapFeedback:
+    """How R ideal regulators respond to a change of the state with their taps fixed, and what that does."""
+
+    taps_per_state: sparse.csr_array  # (R, 2n)
+    outputs_per_tap: np.ndarray  # (outputs, R)
+
+
+@dataclass(frozen=True)
+class Sensitivities:
+    per_mw: np.ndarray | LinearOperator  # (outputs, injections)
+    per_direction: np.ndarray  # (outputs, K)
+    taps_per_input: np.ndarray  # (R, injections + K)
 
 
 def sensitivities(
-    outputs: sparse.csr_array, tangent: Tangent, feedback: tuple[sparse.csr_array, np.ndarray] | None = None
-) -> tuple[np.ndarray | LinearOperator, np.ndarray, np.ndarray]:
-    """How `outputs` change with the injections and with the directions, and how the taps (R, both) do.
+    output_rows: sparse.csr_array, derivatives: FlowDerivatives, feedback: TapFeedback | None = None
+) -> Sensitivities:
+    """How outputs and taps change with the injections and along the directions.
 
-    `feedback` is how the taps follow the state (R, 2 n), and how the outputs follow the taps (outputs, R).
+    With H = `output_rows` (outputs, 2n), the Jacobian J, and the right-hand sides B of either kind of input,
+
+        d(taps) = taps_per_state J^-1 B,    d(outputs) = H J^-1 B + outputs_per_tap d(taps).
+
+    The taps are few, so their part takes one adjoint solve for each.
     """
-    lu, inputs, (count, size) = tangent.lu, tangent.per_mw, outputs.shape
-    adjoint = lu.solve(feedback[0].T.toarray(), trans="T").T if feedback else np.zeros((0, size))
-    per_tap = feedback[1] if feedback else np.zeros((count, 0))
-    taps, taps_per_direction = adjoint @ inputs, adjoint @ tangent.per_direction
-    per_direction = outputs @ lu.solve(tangent.per_direction) + per_tap @ taps_per_direction
-    shape, both = (count, inputs.shape[1]), np.hstack([taps, taps_per_direction])
-    if shape[0] * shape[1] <= DENSE_ENTRIES:
-        return outputs @ lu.solve(inputs.toarray()) + per_tap @ taps, per_direction, both
-    chunk = max(8, CHUNK_ENTRIES // size)
+    lu = derivatives.lu
+    n_outputs, real_size = output_rows.shape
+    if feedback:
+        adjoints = lu.solve(feedback.taps_per_state.T.toarray(), trans="T").T
+        outputs_per_tap = feedback.outputs_per_tap
+    else:
+        adjoints = np.zeros((0, real_size))
+        outputs_per_tap = np.zeros((n_outputs, 0))
+    taps_per_mw = adjoints @ derivatives.per_mw
+    taps_per_direction = adjoints @ derivatives.per_direction
 
-    def product(left: sparse.sparray, right: sparse.sparray, trans: str, x: np.ndarray) -> np.ndarray:
-        result, live = np.zeros((left.shape[0], x.shape[1])), np.flatnonzero(x.any(axis=0))  # later errors' are zero
-        for columns in np.split(live, range(chunk, len(live), chunk)):
-            result[:, columns] = left @ lu.solve(right @ x[:, columns], trans=trans)
-        return result
+    per_direction = output_rows @ lu.solve(derivatives.per_direction) + outputs_per_tap @ taps_per_direction
+    if n_outputs * derivatives.per_mw.shape[1] <= DENSE_ENTRIES:
+        per_mw = output_rows @ lu.solve(derivatives.per_mw.toarray()) + outputs_per_tap @ taps_per_mw
+    else:
+        per_mw = _as_operator(output_rows, lu, derivatives.per_mw, outputs_per_tap, taps_per_mw)
+    return Sensitivities(per_mw, per_direction, np.hstack([taps_per_mw, taps_per_direction]))
+
+
+def _as_operator(
+    H: sparse.csr_array, lu: SuperLU, B: sparse.csr_array, outputs_per_tap: np.ndarray, taps_per_mw: np.ndarray
+) -> LinearOperator:
+    """H J^-1 B + outputs_per_tap taps_per_mw, which is never formed."""
+    has_taps = len(taps_per_mw) > 0
 
     def forward(x: np.ndarray) -> np.ndarray:
-        x = x.reshape(len(x), 1) if x.ndim == 1 else x
-        result = product(outputs, inputs, "N", x)
-        return result + per_tap @ (taps @ x) if feedback else result
+        x = _as_columns(x)
+        result = _solve_between(H, lu, B, x, trans="N")
+        return result + outputs_per_tap @ (taps_per_mw @ x) if has_taps else result
 
     def backward(y: np.ndarray) -> np.ndarray:
-        y = y.reshape(len(y), 1) if y.ndim == 1 else y
-        result = product(inputs.T, outputs.T, "T", y)
-        return result + taps.T @ (per_tap.T @ y) if feedback else result
+        y = _as_columns(y)
+        result = _solve_between(B.T, lu, H.T, y, trans="T")
+        return result + taps_per_mw.T @ (outputs_per_tap.T @ y) if has_taps else result
 
-    operator = LinearOperator(shape, matvec=forward, rmatvec=backward, matmat=forward, rmatmat=backward, dtype=float)
-    return operator, per_direction, both
+    shape = (H.shape[0], B.shape[1])
+    return LinearOperator(shape, matvec=forward, rmatvec=backward, matmat=forward, rmatmat=backward, dtype=float)
+
+
+def _solve_between(left: sparse.sparray, lu: SuperLU, right: sparse.sparray, x: np.ndarray, trans: str) -> np.ndarray:
+    """left @ lu.solve(right @ x), in blocks of columns.
+
+    Zero columns are skipped. A causal policy has many, because it does not respond to the errors of later periods.
+    """
+    result = np.zeros((left.shape[0], x.shape[1]))
+    nonzero = np.flatnonzero(x.any(axis=0))
+    chunk = max(LEAST_CHUNK, CHUNK_ENTRIES // lu.shape[0])
+    for columns in np.split(nonzero, range(chunk, len(nonzero), chunk)):
+        result[:, columns] = left @ lu.solve(right @ x[:, columns], trans=trans)
+    return result
+
+
+def _as_columns(x: np.ndarray) -> np.ndarray:
+    return x.reshape(len(x), 1) if x.ndim == 1 else x

@@ -10,45 +10,74 @@ from tdflex.feeders.grid.network import Shape
 
 DAY_S = 86_400
 LEAP_DAY = 59  # days of a year before 29 February
+DECIMALS = 10  # a difference of sums would leave rounding where a shape is zero, as PV's is at night
 
 
 def period_means(
     shapes: Mapping[int, Shape], stamps: pd.DatetimeIndex | Sequence[datetime], step_minutes: float
 ) -> tuple[np.ndarray, dict[int, int]]:
-    """Each distinct shape's means (periods, shapes) over the periods that start at `stamps`, and each entry's column.
+    """The value of each profile in each period.
 
-    The stamps' own clock counts, whatever their zone.
+    Parameters
+    ----------
+    shapes : mapping
+        The profile of each entry of the scale that has one. Entries may share a profile.
+    stamps : sequence of datetime
+        The periods' starts. Their own wall clock counts, whatever their zone.
+    step_minutes : float
+        The length of a period.
+
+    Returns
+    -------
+    values : (periods, distinct shapes) complex array
+    columns : dict
+        The column of `values` that each entry follows.
     """
     clock = pd.DatetimeIndex(stamps).tz_localize(None)
     since_midnight_s = (clock - clock.normalize()).total_seconds().to_numpy()
-    day, in_leap_year = clock.dayofyear.to_numpy() - 1, np.asarray(clock.is_leap_year)
+    day = clock.dayofyear.to_numpy() - 1
+    in_leap_year = np.asarray(clock.is_leap_year)
     # A year of values keeps to the date. Where it has no 29 February, the 28th is used twice.
-    days = {
+    day_by_year_length = {
         365: day - (in_leap_year & (day >= LEAP_DAY)),
         366: day + (~in_leap_year & (day >= LEAP_DAY)),
     }
-    columns = {shape: column for column, shape in enumerate(dict.fromkeys(shapes.values()))}
-    values = np.empty((len(clock), len(columns)), dtype=complex)
-    for shape, column in columns.items():
+
+    length_s = 60.0 * step_minutes
+    column_of = {shape: column for column, shape in enumerate(dict.fromkeys(shapes.values()))}
+    values = np.empty((len(clock), len(column_of)), dtype=complex)
+    for shape, column in column_of.items():
         start_s = since_midnight_s
         if shape.counts_from == "year":
-            start_s = start_s + DAY_S * days.get(round(shape.span_s / DAY_S), day)
-        values[:, column] = _means(shape, start_s, 60.0 * step_minutes)
-    return values, {entry: columns[shape] for entry, shape in shapes.items()}
+            start_s = start_s + DAY_S * day_by_year_length.get(round(shape.span_s / DAY_S), day)
+        if shape.at_s is None:
+            values[:, column] = _means(shape, start_s, length_s)
+        else:
+            values[:, column] = _interpolated(shape, start_s + length_s)
+    return values, {entry: column_of[shape] for entry, shape in shapes.items()}
+
+
+def _interpolated(shape: Shape, time_s: np.ndarray) -> np.ndarray:
+    """The values at these times of a shape that is given as points."""
+    assert shape.at_s is not None
+    within_s = shape.span_s - (-time_s % shape.span_s)  # in (0, span], so that a whole span ends on the last point
+    if shape.at_s[0] <= 0:
+        return np.interp(within_s, shape.at_s, shape.values)
+    # The shape repeats, so its last point is also the one at time zero.
+    return np.interp(within_s, np.append(0.0, shape.at_s), np.append(shape.values[-1], shape.values))
 
 
 def _means(shape: Shape, start_s: np.ndarray, length_s: float) -> np.ndarray:
-    if shape.at_s is not None:
-        end_s = shape.span_s - -(start_s + length_s) % shape.span_s
-        before = [] if shape.at_s[0] <= 0 else [0.0]  # the last point is also the one before the first
-        return np.interp(end_s, [*before, *shape.at_s], np.append(shape.values[-1:][: len(before)], shape.values))
-    count, first, width = len(shape.values), start_s % shape.span_s / shape.seconds, length_s / shape.seconds
+    """The means of a piecewise constant shape over these periods, as differences of its integral."""
+    count = len(shape.values)
     totals = np.append(0, np.cumsum(shape.values, dtype=complex))
 
-    def total_to(position: np.ndarray) -> np.ndarray:
-        turns, within = np.divmod(position, count)
-        whole = np.minimum(within.astype(int), count - 1)
-        return turns * totals[-1] + totals[whole] + (within - whole) * shape.values[whole]
+    def integral_to(position: np.ndarray) -> np.ndarray:
+        """A position counts the shape's intervals from its start."""
+        repeats, within = np.divmod(position, count)
+        interval = np.minimum(within.astype(int), count - 1)
+        return repeats * totals[-1] + totals[interval] + (within - interval) * shape.values[interval]
 
-    # A difference of sums would leave rounding where a shape is zero, as PV's is at night.
-    return np.round((total_to(first + width) - total_to(first)) / width, 10)
+    start = start_s % shape.span_s / shape.seconds
+    width = length_s / shape.seconds
+    return np.round((integral_to(start + width) - integral_to(start)) / width, DECIMALS)

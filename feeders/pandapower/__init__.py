@@ -1,1 +1,1 @@
-"""pandapower as a feeder's reader and engine."""
+"""pandapower as a feeder's reader and engine. Start at `read` in reader.py, and at `PandapowerEngine` in engine.py."""

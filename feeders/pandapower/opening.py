@@ -8,7 +8,7 @@ import random
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
@@ -20,20 +20,20 @@ from flexcore.errors import InputError
 
 PREFIX = "pandapower:"
 MAX_FILE_MB = 500
+UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
     """Silence pandapower. What matters among its warnings is checked here and reported by name."""
-    logger = logging.getLogger("pandapower")
-    disabled = logger.manager.disable
+    level_before = logging.getLogger("pandapower").manager.disable
     logging.disable(logging.CRITICAL)  # its modules set levels of their own, so the parent's level is not enough
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     finally:
-        logging.disable(disabled)
+        logging.disable(level_before)
 
 
 def read_pandapower(source: str | Path) -> pp.pandapowerNet:
@@ -58,9 +58,10 @@ def read_pandapower(source: str | Path) -> pp.pandapowerNet:
     except InputError:
         raise
     except Exception as error:  # pandapower lets through whatever its parsers raise
+        writer = "to_excel" if suffix == ".xlsx" else "to_json"
         raise InputError(
             f"{path}: not a readable pandapower network ({type(error).__name__}: {str(error)[:200]}); "
-            f"save it again with pandapower.{'to_excel' if suffix == '.xlsx' else 'to_json'}"
+            f"save it again with pandapower.{writer}"
         ) from error
     if not isinstance(net, pp.pandapowerNet) or not len(net.bus):
         raise InputError(f"{path}: holds no pandapower network with buses; save one with pandapower.to_json")
@@ -68,6 +69,7 @@ def read_pandapower(source: str | Path) -> pp.pandapowerNet:
 
 
 def _check_size(path: Path) -> None:
+    """Refuse a file that is too large. An Excel file is a zip archive, so its unpacked size counts too."""
     size = path.stat().st_size
     if path.suffix.lower() == ".xlsx" and size <= MAX_FILE_MB * 1e6:
         with zipfile.ZipFile(path) as archive:
@@ -81,7 +83,7 @@ def _check_size(path: Path) -> None:
 def _from_json(path: Path) -> object:
     raw = path.read_bytes()
     try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = raw.decode("utf-16" if raw.startswith(UTF16_MARKS) else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
     # A controller class from the author's own code must not stop the network from opening: it is never run.
@@ -93,29 +95,13 @@ def _from_json(path: Path) -> object:
 
 @lru_cache(maxsize=4)  # pandapower takes a second to open even the smallest
 def _bundled(name: str) -> pp.pandapowerNet:
-    makers = {
-        key: maker
-        for key, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
-        if maker.__module__.startswith("pandapower.networks") and not key.startswith("_") and _needs_nothing(maker)
-    }
-    function = re.split(r"[^\w]", name)[0]
-    if name not in makers and (function in makers or "(" in name):
-        raise InputError(
-            f"{PREFIX}{name}: a bundled network takes no arguments here; make it in Python, save it with "
-            f'pandapower.to_json(pandapower.networks.{function}(...), "feeder.json"), and name that file'
-        )
-    if name not in makers and inspect.isfunction(getattr(pandapower.networks, name, None)):
-        raise InputError(f"{PREFIX}{name}: it needs arguments; make it in Python, and save it with pandapower.to_json")
-    if name not in makers:
-        nearest = difflib.get_close_matches(name.lower(), makers, n=1, cutoff=0.4)
-        hint = f"did you mean {PREFIX}{nearest[0]}?" if nearest else "name a function of pandapower.networks"
-        raise InputError(f"{PREFIX}{name}: pandapower has no such network; {hint}")
+    maker = _maker(name)
     # The Kerber networks draw their cable types at random, and every process must see the same network.
     state = random.getstate()
     random.seed(0)
     try:
         with quiet():
-            net = makers[name]()
+            net = maker()
     finally:
         random.setstate(state)
     if not isinstance(net, pp.pandapowerNet):
@@ -123,10 +109,32 @@ def _bundled(name: str) -> pp.pandapowerNet:
     return net
 
 
-def _needs_nothing(maker: object) -> bool:
-    assert callable(maker)
+def _maker(name: str) -> Callable[[], object]:
+    """The function of pandapower.networks that has this name."""
+    makers = {}
+    for key, function in inspect.getmembers(pandapower.networks, inspect.isfunction):
+        is_own = function.__module__.startswith("pandapower.networks") and not key.startswith("_")
+        if is_own and _needs_no_arguments(function):
+            makers[key] = function
+    if name in makers:
+        return makers[name]
+
+    first_word = re.split(r"[^\w]", name)[0]
+    if first_word in makers or "(" in name:
+        raise InputError(
+            f"{PREFIX}{name}: a bundled network takes no arguments here; make it in Python, save it with "
+            f'pandapower.to_json(pandapower.networks.{first_word}(...), "feeder.json"), and name that file'
+        )
+    if inspect.isfunction(getattr(pandapower.networks, name, None)):
+        raise InputError(f"{PREFIX}{name}: it needs arguments; make it in Python, and save it with pandapower.to_json")
+    nearest = difflib.get_close_matches(name.lower(), makers, n=1, cutoff=0.4)
+    hint = f"did you mean {PREFIX}{nearest[0]}?" if nearest else "name a function of pandapower.networks"
+    raise InputError(f"{PREFIX}{name}: pandapower has no such network; {hint}")
+
+
+def _needs_no_arguments(function: Callable[..., object]) -> bool:
     try:
-        inspect.signature(maker).bind()
+        inspect.signature(function).bind()
     except TypeError:
         return False
     return True

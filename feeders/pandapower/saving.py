@@ -7,6 +7,7 @@ from tdflex.feeders.pandapower.opening import quiet
 
 
 def as_json(net: pp.pandapowerNet, label: str) -> str:
+    """The text of the network's JSON file. Messages call the network `label`."""
     try:
         with quiet():
             return str(pp.to_json(net))

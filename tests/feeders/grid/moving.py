@@ -15,7 +15,7 @@ def random_points(network, grid, count, rng, n_devices=0):
 
 
 def assert_follows_the_engine(grid, scale, mw, positions):
-    """Held and acting. Returns the acting flows."""
+    """Compare flows with the engine's, first with the controls held and then acting. Returns the acting flows."""
     for mode in ("held", "acting"):
         flows = grid.flows(scale, mw, positions, mode)
         assert flows.converged.all()
@@ -44,9 +44,10 @@ def assert_ideal_slopes_match_differences(grid, scale, mw, rng):
     ends = []
     for step in (steps, -steps):
         flows = grid.flows(scale + step[:, -2:] @ directions.T, mw + step[:, :-2], mode="ideal")
-        taps, others = list(grid.bank.regulators), flows.readings[:, len(grid.bank.regulators) :]
+        taps = flows.positions[:, list(grid.bank.regulators)]
+        capacitor_readings = flows.readings[:, len(grid.bank.regulators) :]
         along = (linear.facing.conj() * flows.current_pu).real
-        ends.append(np.column_stack([flows.v_pu, along, flows.positions[:, taps], others, flows.p0_mw]).T)
+        ends.append(np.column_stack([flows.v_pu, along, taps, capacitor_readings, flows.p0_mw]).T)
     change = (ends[0] - ends[1]) / 2e-3
     slopes = np.hstack([linear.per_mw, linear.per_direction])
     assert slopes[: len(grid.nodes)] == pytest.approx(change[: len(grid.nodes)], abs=5e-5)

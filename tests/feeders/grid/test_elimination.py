@@ -1,4 +1,4 @@
-"""Rounds of elimination, judged by a dense solve."""
+"""Rounds of elimination, checked against a dense solve."""
 
 import numpy as np
 from hypothesis import given
@@ -19,7 +19,8 @@ def test_a_transfer_is_the_dense_solve(seed, size, loops, ports):
     ends = [(k, rng.integers(max(0, k - 4), k)) for k in range(1, size)] + rng.integers(size, size=(loops, 2)).tolist()
     matrix = np.diag(rng.uniform(0.01, 0.1, size)).astype(complex)
     for i, j in ends:
-        y, shift = 10 ** rng.uniform(0, 2) * (1 - 2j), np.exp(1j * rng.normal(scale=0.1))
+        y = 10 ** rng.uniform(0, 2) * (1 - 2j)
+        shift = np.exp(1j * rng.normal(scale=0.1))
         np.add.at(matrix, ([i, j, i, j], [i, j, j, i]), [y, y, -y * shift, -y / shift])
     resonant = rng.choice(size, size // 40)
     matrix[resonant, resonant] = 0

@@ -1,4 +1,4 @@
-"""Tap and shunt controllers, and the whole scale, judged by pandapower's own."""
+"""Tap and shunt controllers, and the whole scale, checked against pandapower's own."""
 
 import numpy as np
 import pandapower as pp
@@ -23,7 +23,7 @@ def controlled():
     return net
 
 
-def test_controllers_act_as_in_pandapower_and_rest_in_a_snapshot(tmp_path):
+def test_controllers_act_as_in_pandapower_and_do_not_move_in_a_snapshot(tmp_path):
     pp.to_json(controlled(), str(tmp_path / "net.json"))
     network = read_network(tmp_path / "net.json")
     assert [control.name for control in network.circuit.controls] == ["trafo 0", "trafo 1", "shunt 0"]

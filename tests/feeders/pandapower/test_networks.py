@@ -1,4 +1,4 @@
-"""pandapower networks, judged by pandapower run on its own."""
+"""pandapower networks, checked against pandapower run on its own."""
 
 import copy
 import json
@@ -49,7 +49,7 @@ def test_bundled_networks(name, phases):
     net, rng = read_pandapower(f"pandapower:{name}"), np.random.default_rng(0)
     network = read_network(net, phases)
     grid, flows = base_flow(network)
-    # With symmetric loads runpp is the judge of both, since runpp_3ph cannot solve the network as it stands.
+    # With symmetric loads runpp is the reference for both, since runpp_3ph cannot solve the network as it stands.
     asymmetric = "asymmetric" in name
     v_pu, p0_mw = solved(net, grid.nodes, phases if asymmetric else "balanced")
     assert np.abs(flows.v_pu[0] - v_pu).max() < 1e-5
@@ -134,7 +134,7 @@ def test_an_overload_is_never_a_converged_flow_and_leaves_no_trace(phases):
 
 
 @pytest.mark.parametrize("error", [1.001, 1.05j, 50, np.nan])
-def test_the_engine_finds_its_own_answer_from_a_wrong_start(error):
+def test_the_engine_finds_its_own_solution_from_a_wrong_start(error):
     """tdflex gives runpp a start, and a fault in tdflex's flow must not pass through that into the check."""
     grid = read_network(small()).connect([])
     true_solve = AcFlow.solve
