@@ -1,1 +1,5 @@
-"""The feeder, which is the judge: it shares none of the aggregator's simplifications."""
+"""The simulated feeder, which validates the aggregator's set-points and shares none of its simplifications.
+
+`Feeder`, in agent.py, is the agent. In each step it samples the forecast errors (outcomes.py), simulates the devices
+(fleet_simulation.py) and the AC network (simulation.py), and reports the result (report.py and accounts.py).
+"""

@@ -1,33 +1,41 @@
-"""The feeder: lives each period's loads and sun, carries out set-points, and reports what happened."""
+"""The simulated feeder as an agent: it draws each step's conditions, applies set-points, and reports the result."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 
-from tdflex.agents.feeder.accounts import accounts
 from tdflex.agents.feeder.outcomes import Conditions, Draw, draw
+from tdflex.agents.feeder.report import step_report
 from tdflex.agents.feeder.simulation import Outcome, simulate_period
 from tdflex.agents.messages.coupling import Demand
-from tdflex.agents.messages.schema import (
-    Inventory,
-    LoadErrors,
-    SeriesRow,
-    SetPoints,
-    States,
-    StepReport,
-    expect_shape,
-)
+from tdflex.agents.messages.schema import Inventory, LoadErrors, SetPoints, States, StepReport, expect_shape
 from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.model.feeder_model import FeederModel
-from tdflex.agents.model.network_profiles import PV_COLUMN, SOURCE
+from tdflex.agents.model.network_profiles import SOURCE
 
 
 class Feeder:
-    """`measured` has what really happened, by the name of its axis or as `outdoor_c`. No other agent is given it.
+    """The simulated feeder, which keeps the devices' states and the positions of the regulators and capacitors.
 
-    `source_ratio` is its source's voltage over that of its transmission bus, where an AC flow gives one.
-    With `pv_uncontrolled`, PV takes no set-point of real power, and gives all that is available.
+    In each step it tells the aggregator the forecast errors (`load_errors`), and then simulates the set-points that
+    come back (`apply`). With an AC transmission flow, the rounds of the boundary iteration come first. Each is one
+    `trial` and one `demand`.
+
+    Parameters
+    ----------
+    model : FeederModel
+        The network, the devices and the forecasts.
+    seed : int
+        The seed of the forecast errors.
+    samples : int
+        How many samples of the errors are simulated in each step. The realized one always is.
+    measured : mapping of arrays
+        What really happens, by the name of its axis or as `outdoor_c`. No other agent is given it.
+    source_ratio : float
+        The voltage of the feeder's source over that of its transmission bus, where an AC flow gives one.
+    pv_uncontrolled : bool
+        Whether PV ignores its real set-point, and gives all that is available.
     """
 
     def __init__(
@@ -39,17 +47,28 @@ class Feeder:
         source_ratio: float = 1.0,
         pv_uncontrolled: bool = False,
     ) -> None:
+        self.model = model
+        self._seed = seed
+        self._samples = max(samples, 1)
+        self._measured = measured
         self._pv_uncontrolled = pv_uncontrolled
-        self.model, self._seed, self._samples, self._measured = model, seed, max(samples, 1), measured
+        self._source_level_per_bus_pu = source_ratio / model.network.source_pu
+
         self._states = model.initial_states
-        # The controls have settled before the run begins.
+        # Regulators and capacitors that act have settled before the run begins.
         self._positions = model.control_equilibrium(0).settled if model.acting else model.grid.bank.start
-        self._drawn: tuple[int, Draw] | None = None
-        self._level_per_pu, self._bus_pu = source_ratio / model.network.source_pu, dict[int, float]()
-        self._trial_seconds: dict[str, float] = Counter()  # type: ignore[assignment]
+
+        # These two hold only the latest step, by its number.
+        self._draws: dict[int, Draw] = {}
+        self._bus_pu: dict[int, float] = {}
+        self._trial_seconds: defaultdict[str, float] = defaultdict(float)  # by task, since the last report
 
     def inventory(self, step: int) -> Inventory:
-        model, stated = self.model, self.model.stated_limits
+        """The description of the feeder that the recorder needs, once in a run."""
+        model = self.model
+        limited = model.grid.limited
+        lowest_limit_pu = model.stated_limits.v_low_pu[limited].min(initial=2)
+        highest_limit_pu = model.stated_limits.v_high_pu[limited].max(initial=0)
         return Inventory(
             step=step,
             devices=[device.model_dump(mode="json") for device in model.devices],
@@ -64,122 +83,96 @@ class Feeder:
             controls=[control.name for control in model.grid.bank.controls],
             controls_act=model.acting,
             no_worse=model.no_worse,
-            source_nodes=np.flatnonzero(~model.grid.limited).tolist(),
-            v_limits_pu=(
-                stated.v_low_pu[model.grid.limited].min(initial=2),
-                stated.v_high_pu[model.grid.limited].max(initial=0),
-            ),
+            source_nodes=np.flatnonzero(~limited).tolist(),
+            v_limits_pu=(lowest_limit_pu, highest_limit_pu),
         )
 
     def states(self, step: int) -> States:
+        """The devices' states at the start of the step."""
         return States(step=step, states=self._states)
 
     def draw(self, step: int) -> Draw:
-        if self._drawn is None or self._drawn[0] != step:
-            self._drawn = step, self._draw(step, self._samples)
-        return self._drawn[1]
-
-    def _draw(self, step: int, samples: int) -> Draw:
-        source = self._level_per_pu * self._bus_pu[step] if step in self._bus_pu else None
-        return draw(self.model, self._measured, self._seed, step, samples, source)
-
-    def trial(self, step: int, bus_pu: float | None) -> Draw:
-        """The realized sample with the transmission bus at this voltage, or the expected one. The last tried stands."""
-        if bus_pu is None:
-            bus_pu = float(self.model.network_profiles.forecast[step, SOURCE].real / self._level_per_pu)
-        self._bus_pu, self._drawn = {step: bus_pu}, None
-        return self._draw(step, 1)
-
-    def demand(self, setpoints: SetPoints, round_number: int) -> Demand:
-        """What it would draw in the last trial. Nothing is kept, so the controls start every round where they were."""
-        step, watch = setpoints.step, Stopwatch()
-        with watch.on("AC coupling"):
-            conditions = self._draw(step, 1).conditions
-            orders = self._orders(setpoints, conditions)
-            flows = simulate_period(self.model, step, self._states, self._positions, orders, conditions, 0.0).flows
-        for task, seconds in (setpoints.seconds | watch.seconds).items():
-            self._trial_seconds[task] += seconds
-        p_mw, q_mvar = (flows.p0_mw[0], flows.q0_mvar[0]) if flows.converged[0] else (None, None)
-        return Demand(step=step, round=round_number, v_pu=self._bus_pu[step], p_mw=p_mw, q_mvar=q_mvar)
+        """All of the step's samples."""
+        if step not in self._draws:
+            self._draws = {step: self._draw(step, self._samples)}
+        return self._draws[step]
 
     def load_errors(self, step: int) -> LoadErrors:
+        """Each sample's forecast error, for the aggregator's recourse."""
         return LoadErrors(step=step, zeta=self.draw(step).zeta)
 
     def apply(self, setpoints: SetPoints) -> StepReport:
-        model, step, watch = self.model, setpoints.step, Stopwatch()
-        expect_shape(setpoints, "p_mw", (self._samples, len(model.devices)))
+        """Simulate every sample of a step, and go on from the realized one."""
+        expect_shape(setpoints, "p_mw", (self._samples, len(self.model.devices)))
         if setpoints.q_mvar is not None:
             expect_shape(setpoints, "q_mvar", setpoints.p_mw.shape)
+        watch = Stopwatch()
         with watch.on("AC validation"):
-            drawn = self.draw(step)
-            orders = self._orders(setpoints, drawn.conditions)
-            outcome = simulate_period(
-                model, step, self._states, self._positions, orders, drawn.conditions, setpoints.dispatch_mw
-            )
+            drawn = self.draw(setpoints.step)
+            outcome = self._simulate(setpoints, drawn.conditions, setpoints.dispatch_mw)
+
         seconds = {**setpoints.seconds, **watch.seconds}
-        seconds |= {task: seconds.get(task, 0) + more for task, more in self._trial_seconds.items()}
+        for task, trial_seconds in self._trial_seconds.items():
+            seconds[task] = seconds.get(task, 0) + trial_seconds
         self._trial_seconds.clear()
-        report = self._report(setpoints, drawn, outcome, seconds)
-        self._states, self._positions = outcome.done.state[0].copy(), outcome.positions[0].copy()
+
+        report = step_report(setpoints, drawn, outcome, self._positions, seconds)
+        self._states = outcome.done.state[0].copy()
+        self._positions = outcome.positions[0].copy()
         return report
 
-    def _orders(self, setpoints: SetPoints, conditions: Conditions) -> tuple[np.ndarray, np.ndarray | None]:
-        p_mw = setpoints.p_mw.copy()
-        for d, device in enumerate(self.model.devices):
-            if self._pv_uncontrolled and device.follows_pv_availability:
-                p_mw[:, d] = np.minimum(device.p_max_kw / 1e3 * conditions.pv_pu[:, d], device.largest_mw)
-        return p_mw, setpoints.q_mvar
+    def trial(self, step: int, bus_pu: float | None) -> Draw:
+        """Put the transmission bus at this voltage, or at the forecast one if None, and return the realized sample.
 
-    def _report(self, setpoints: SetPoints, drawn: Draw, outcome: Outcome, seconds: dict[str, float]) -> StepReport:
-        model, step, flows, levels = self.model, setpoints.step, outcome.flows, drawn.levels[0]
-        realized, v_pu, taps = flows.converged[0], flows.v_pu[flows.converged], list(model.grid.bank.regulators)
-        shares, forecast = model.stated_mw / (model.stated_mw.sum() or 1), model.network_profiles.forecast[step].real
-        by_class = np.array([model.network_profiles.role == k for k in range(PV_COLUMN)]) * (
-            np.abs(model.stated_mw) + 1e-300
-        )
-        return StepReport(
+        The voltage of the last trial is the one at which `apply` simulates the step.
+        """
+        if bus_pu is None:
+            forecast_level = self.model.network_profiles.forecast[step, SOURCE].real
+            bus_pu = float(forecast_level / self._source_level_per_bus_pu)
+        self._bus_pu = {step: bus_pu}
+        self._draws = {}
+        return self._draw(step, 1)
+
+    def demand(self, setpoints: SetPoints, round_number: int) -> Demand:
+        """The power that the feeder would draw in the last trial.
+
+        No state is kept, so the devices, regulators and capacitors start every round from where the step began.
+        """
+        step = setpoints.step
+        watch = Stopwatch()
+        with watch.on("AC coupling"):
+            flows = self._simulate(setpoints, self._draw(step, 1).conditions, dispatch_mw=0.0).flows
+        for task, seconds in (setpoints.seconds | watch.seconds).items():
+            self._trial_seconds[task] += seconds
+        converged = flows.converged[0]
+        return Demand(
             step=step,
-            zeta=drawn.zeta[0],
-            load_levels=by_class @ levels.real / by_class.sum(axis=1)
-            if np.iscomplexobj(levels)
-            else levels[:PV_COLUMN],
-            p_mw=outcome.done.p_mw[0],
-            q_mvar=outcome.done.q_mvar[0] if len(model.fleet.reactive) else None,
-            states=outcome.done.state[0],
-            realized_mw=flows.p0_mw[0] if realized else None,
-            realized_mvar=flows.q0_mvar[0] if realized else None,
-            v_pu=v_pu[0] if realized else None,
-            loading_percent=100 * outcome.loading_pu[0].max() if realized and outcome.loading_pu.size else None,
-            v_low_pu=v_pu.min(axis=0).round(6) if len(v_pu) else None,
-            v_high_pu=v_pu.max(axis=0).round(6) if len(v_pu) else None,
-            tally=outcome.tally,
-            findings=outcome.findings(),
-            seconds=seconds,
-            levels=levels.real,
-            reactive_levels=levels.imag if np.iscomplexobj(levels) else None,
-            source_v_pu=levels[SOURCE].real * model.network.source_pu,
-            series=SeriesRow(
-                load=shares @ levels.real,
-                load_forecast=shares @ forecast,
-                pv=levels[PV_COLUMN].real,
-                pv_forecast=forecast[PV_COLUMN],
-                outdoor_c=drawn.conditions.outdoor_c[0],
-            ),
-            positions=outcome.positions[0] if model.acting else None,
-            tap_operations=int(np.round(np.abs(outcome.positions[0] - self._positions)[taps]).sum()),
-            reserve_mw=setpoints.reserve_mw,
-            pv_available_mw=sum(
-                min(device.p_max_kw / 1e3 * sun, device.largest_mw)
-                for device, sun in zip(model.devices, drawn.conditions.pv_pu[0], strict=True)
-                if device.follows_pv_availability
-            ),
-            accounts=accounts(outcome, drawn.zeta, setpoints.dispatch_mw),
-            inside_set=drawn.inside,
-            realized_faults=[name for name, marked in outcome.faults.items() if marked[0]],
+            round=round_number,
+            v_pu=self._bus_pu[step],
+            p_mw=flows.p0_mw[0] if converged else None,
+            q_mvar=flows.q0_mvar[0] if converged else None,
         )
 
     def state_dict(self) -> dict[str, np.ndarray]:
         return {"states": self._states, "positions": self._positions}
 
     def load_state_dict(self, saved: dict[str, np.ndarray]) -> None:
-        self._states, self._positions = saved["states"], saved.get("positions", self._positions)
+        self._states = saved["states"]
+        self._positions = saved.get("positions", self._positions)
+
+    def _draw(self, step: int, samples: int) -> Draw:
+        source_level = None
+        if step in self._bus_pu:
+            source_level = self._source_level_per_bus_pu * self._bus_pu[step]
+        return draw(self.model, self._measured, self._seed, step, samples, source_level)
+
+    def _simulate(self, setpoints: SetPoints, conditions: Conditions, dispatch_mw: float) -> Outcome:
+        p_mw = setpoints.p_mw.copy()
+        if self._pv_uncontrolled:
+            for d, device in enumerate(self.model.devices):
+                if device.follows_pv_availability:
+                    p_mw[:, d] = np.minimum(device.p_max_kw / 1e3 * conditions.pv_pu[:, d], device.largest_mw)
+        powers = (p_mw, setpoints.q_mvar)
+        return simulate_period(
+            self.model, setpoints.step, self._states, self._positions, powers, conditions, dispatch_mw
+        )

@@ -1,4 +1,4 @@
-"""What really happens in a period: measured values where there are any, and drawn errors for the rest."""
+"""The conditions of a period as they turn out: measured values where there are any, and random errors elsewhere."""
 
 import zlib
 from collections.abc import Mapping
@@ -9,20 +9,28 @@ import numpy as np
 from flexcore.problems.uncertainty import sample_ball
 from tdflex.agents.model.feeder_model import FeederModel
 from tdflex.agents.model.network_profiles import PV_COLUMN, SOURCE
-from tdflex.agents.model.uncertainty import SOURCE_V
+from tdflex.agents.model.uncertainty import SOURCE_V, UncertaintyModel
 
-ROUNDING = 1e-9
+ROUNDING = 1e-9  # a realized value this near to the uncertainty set counts as inside it
 
 
 def stream(seed: int, feeder: str, purpose: str, step: int = 0) -> np.random.Generator:
-    """Random numbers that depend on nothing else: not on other feeders, earlier steps or the number of samples."""
+    """A random generator that depends on these arguments alone, and not on other feeders or earlier draws."""
     return np.random.default_rng([seed, zlib.crc32(feeder.encode()), zlib.crc32(purpose.encode()), step])
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """For S samples of one period: the network's scale (S, entries), each device's sun (S, devices), and the
-    temperature outdoors (S,).
+    """The conditions of one period, in each of S samples.
+
+    Attributes
+    ----------
+    scale : (S, entries) array
+        The multipliers of the network's loads, its generators and its source's voltage.
+    pv_pu : (S, devices) array
+        The PV availability at each device, as a share of its rating.
+    outdoor_c : (S,) array
+        The outdoor temperature.
     """
 
     scale: np.ndarray
@@ -31,17 +39,36 @@ class Conditions:
 
     @classmethod
     def of(cls, model: FeederModel, step: int, levels: np.ndarray) -> "Conditions":
-        """From the value (S, columns) of each of the model's series."""
-        own = [model.network_profiles.device_pv.get(device.name, (PV_COLUMN, 1.0)) for device in model.devices]
-        pv_pu = np.clip(levels.real[:, [column for column, _ in own]] * [share for _, share in own], 0, 1)
+        """The conditions for these values (S, columns) of the network's profiles, at the forecast temperature."""
+        profiles = model.network_profiles
+        pv_columns = []
+        pv_shares = []
+        for device in model.devices:
+            column, share = profiles.device_pv.get(device.name, (PV_COLUMN, 1.0))
+            pv_columns.append(column)
+            pv_shares.append(share)
         return cls(
-            levels[:, model.network_profiles.column], pv_pu, np.full(len(levels), model.profiles.outdoor_c[step])
+            scale=levels[:, profiles.column],
+            pv_pu=np.clip(levels.real[:, pv_columns] * pv_shares, 0, 1),
+            outdoor_c=np.full(len(levels), model.profiles.outdoor_c[step]),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """A step's samples, of which the first is what happens. `inside` says whether that lies in the error set."""
+    """A step's S samples. The first is the realized one, from which the run goes on. The others are for validation.
+
+    Attributes
+    ----------
+    zeta : (S, K) array
+        The forecast errors.
+    levels : (S, columns) array
+        The value of each of the network's profiles.
+    conditions : Conditions
+        What the network and the devices meet.
+    inside : bool
+        Whether the realized sample lies in the uncertainty set.
+    """
 
     zeta: np.ndarray
     levels: np.ndarray
@@ -57,34 +84,67 @@ def draw(
     samples: int,
     source: float | None = None,
 ) -> Draw:
-    """What is not `measured` is uniform in the ball. Every other one of the later samples lies on its boundary.
+    """Draw a step's samples.
 
-    `source` is the realized level of the source's voltage, where a transmission flow decides it. The loads and the sun
-    do not make room for it, so that they are the same whatever is dispatched.
+    Parameters
+    ----------
+    measured : mapping of arrays
+        Measured series, by the name of their axis or as `outdoor_c`. They decide the realized sample alone.
+    samples : int
+        Their number S, with the realized one. The others alternate between the boundary of the unit ball and a
+        uniform draw inside it.
+    source : float or None
+        The realized level of the source's voltage, where a transmission power flow decides it.
     """
-    errors, count = model.uncertainty, samples - 1
-    realized = sample_ball(stream(seed, model.name, "realized", step), (1, errors.K), False)[0]
-    sampled = sample_ball(
-        stream(seed, model.name, "sampled", step), (count, errors.K), np.arange(count)[:, None] % 2 == 0
-    )
-    centre, width = (part.real for part in errors.spread(step))
-    values = {column: measured[name][step] for column, name in enumerate(errors.names) if name in measured}
-    known = {errors.axes.index(errors.names[c]): c for c in values if errors.names[c] in errors.axes}
-    told = [(values[c] - centre[c]) / width[c] if width[c] else 0.0 for c in known.values()]
-    realized *= np.sqrt(max(1 - np.square(told).sum(), 0))  # a drawn error does not push a measured one outside
-    realized[list(known)] = told
+    uncertainty = model.uncertainty
+    known_levels = {
+        column: measured[axis][step] for column, axis in enumerate(uncertainty.axis_of_role) if axis in measured
+    }
+    realized = _realized_error(uncertainty, step, known_levels, stream(seed, model.name, "realized", step))
     if source is not None:
-        values[SOURCE] = source
-        if SOURCE_V in errors.axes:
-            realized[errors.axes.index(SOURCE_V)] = (source - centre[SOURCE]) / width[SOURCE]
-    zeta = errors.possible(step, np.vstack([realized, sampled]))
-    levels = errors.levels(step, zeta)
+        # The other errors are not shrunk for this one, so that they are the same whatever is dispatched.
+        known_levels[SOURCE] = source
+        if SOURCE_V in uncertainty.axes:
+            centre, width = uncertainty.spread(step)
+            realized[uncertainty.axes.index(SOURCE_V)] = (source - centre[SOURCE].real) / width[SOURCE].real
+
+    on_boundary = np.arange(samples - 1)[:, None] % 2 == 0
+    others = sample_ball(stream(seed, model.name, "sampled", step), (samples - 1, uncertainty.K), on_boundary)
+    zeta = uncertainty.possible(step, np.vstack([realized, others]))
+    levels = uncertainty.levels(step, zeta)
+
+    # A known value stands even if no zeta gives it, as on an axis of zero width. It is then outside the set.
     inside = np.linalg.norm(zeta[0]) <= 1 + ROUNDING
-    for column, value in values.items():
-        inside &= abs(levels[0, column].real - value) <= ROUNDING
-        levels[0, column] = value * (1 + 1j) if np.iscomplexobj(levels) else value
+    for column, level in known_levels.items():
+        inside &= abs(levels[0, column].real - level) <= ROUNDING
+        levels[0, column] = level * (1 + 1j) if np.iscomplexobj(levels) else level
     conditions = Conditions.of(model, step, levels)
-    if "outdoor_c" in measured:  # the set has no axis for it
+    if "outdoor_c" in measured:  # the set has no axis for temperature
         inside &= abs(conditions.outdoor_c[0] - measured["outdoor_c"][step]) <= ROUNDING
         conditions.outdoor_c[0] = measured["outdoor_c"][step]
     return Draw(zeta, levels, conditions, bool(inside))
+
+
+def _realized_error(
+    uncertainty: UncertaintyModel, step: int, measured_levels: Mapping[int, float], rng: np.random.Generator
+) -> np.ndarray:
+    """The realized zeta (K,), given the measured levels of some columns of the profiles.
+
+    On a measured axis, zeta = (level - centre) / width. The other entries are those of a uniform draw from the unit
+    ball, times sqrt(1 - |measured zeta|^2), so that they never push a measured error out of the set.
+    """
+    centre, width = uncertainty.spread(step)
+    measured_zeta = {}  # by the position of the axis
+    for column, level in measured_levels.items():
+        axis = uncertainty.axis_of_role[column]
+        if axis in uncertainty.axes:
+            half_range = width[column].real
+            error = (level - centre[column].real) / half_range if half_range else 0.0
+            measured_zeta[uncertainty.axes.index(axis)] = error
+
+    measured_squared = np.square(list(measured_zeta.values())).sum()
+    zeta = sample_ball(rng, (1, uncertainty.K), False)[0]
+    zeta *= np.sqrt(max(1 - measured_squared, 0))
+    for position, error in measured_zeta.items():
+        zeta[position] = error
+    return zeta

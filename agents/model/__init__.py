@@ -1,1 +1,4 @@
-"""What is given of one feeder: its grid, devices, forecasts and limits."""
+"""What is known of one feeder before a run: its grid, devices, forecasts, uncertainty set and limits.
+
+`FeederModel`, in feeder_model.py, holds it all.
+"""

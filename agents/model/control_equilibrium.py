@@ -1,7 +1,12 @@
 """Where a feeder's regulators and capacitors can come to rest in one period, with its devices off.
 
-Regulators are taken as ideal, and their dead bands become an allowance. A capacitor that can rest in two states under
-the period's errors is allowed for in both. One that cannot is held in its state by limits on what its sensors read.
+Real controls have whole steps and dead bands, so where they rest depends on where they came from. The aggregator needs
+a smooth model. It takes each regulator as *ideal*, with a tap of any value that holds its reading at its target, and
+each capacitor as staying in one state. This module finds what makes that model safe: an allowance by which the
+network's limits are backed off, and limits on the controls' own quantities.
+
+The *control outputs* are each regulator's tap, and then the reading of each sensor that switches a capacitor. The
+*outputs* are each node's voltage, then each branch's current if loading is limited, and then the control outputs.
 """
 
 from dataclasses import dataclass
@@ -9,127 +14,292 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcore.errors import TdflexError
-from flexcore.problems.uncertainty import unit
+from tdflex.agents.model.extreme_errors import extreme_errors, range_over_errors, real_and_imaginary
+from tdflex.feeders.grid.control_bank import ControlBank
 from tdflex.feeders.grid.power_flows import Flows, Grid, Linear
 
-PLANNING_PU = 3e-7  # to which ideal flows are solved: far within the margins, and the dead bands are a thousandfold
-SAFETY = 1.1  # on each allowance: a sensitivity to the regulators grows by the feeder's voltage drop, under a tenth
-BETWEEN = 1.05  # on the reach of the errors that are tried, as the worst lies between them
-SAME_WAY, MOST_WAYS = 0.995, 16  # errors are tried in the directions that are worst for some row, if this unalike
-STEP_PU = 0.02  # a capacitor's own step, in the units of its sensors' rows: about what it does to a voltage
+# The tolerance of flows with ideal regulators. It is far below the back-offs, and the dead bands are over a thousand
+# times as wide.
+PLANNING_PU = 3e-7
+# The factor on each allowance. A sensitivity to a regulator grows with the feeder's voltage drop, by under a tenth.
+SAFETY = 1.1
+# A sensor's reading is scaled so that a capacitor's step moves it by this much, which is about what the step does to a
+# voltage. Its constraints are then of the same size as the voltage constraints.
+CAPACITOR_STEP_PU = 0.02
+# In that scaling, a step is taken to move a reading by at least this share, so that the factor stays finite.
+LEAST_STEP_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class ControlEquilibrium:
-    """`positions` are the ideal taps and the capacitors' states at the forecast, and `settled` the real ones.
+    """The resting point of a feeder's controls in one period, and how far from it they can be.
 
-    `tried` are flows for errors all round the set, the forecast's first. `allowance` (2, outputs) is how far below and
-    above them each voltage, current and control row can rest, and `switching` the capacitors' part of it. The control
-    rows are the taps and the capacitors' readings, times `units`, and have `limits` (2, rows).
+    Attributes
+    ----------
+    positions : (controls,) array
+        The ideal taps and the capacitors' states, at the forecast.
+    settled : (controls,) array
+        Where the real controls rest at the forecast, if they start from the network's base flow.
+    idle_flows : Flows
+        Flows with ideal regulators, for errors all round the uncertainty set. The first has no error.
+    allowance : (2, outputs) array
+        How far below and how far above its value in the ideal model each output can be with the real controls.
+    switching : (2, outputs) array
+        The part of `allowance` that is for capacitors in other states.
+    units : (control outputs,) array
+        Factors that give each control output about the size of a voltage in p.u.
+    limits : (2, control outputs) array
+        The lower and the upper limits within which the ideal model holds, before `allowance` and `units` are applied.
     """
 
     positions: np.ndarray
     settled: np.ndarray
-    tried: Flows
+    idle_flows: Flows
     allowance: np.ndarray
     switching: np.ndarray
     units: np.ndarray
     limits: np.ndarray
 
 
-def control_rows(grid: Grid, flows: Flows) -> np.ndarray:
-    """(S, rows): the taps that the regulators want, even past their stops, and the capacitors' readings."""
-    R = len(grid.bank.regulators)
-    taps = grid.ideal.wanted(flows.positions.T, flows.readings.T).T if R else flows.readings[:, :0]
-    return np.hstack([taps, flows.readings[:, R:]])
+@dataclass(frozen=True, eq=False)
+class _CapacitorMoves:
+    """Each single step, in or out, that some capacitor can take from its settled state.
+
+    Attributes
+    ----------
+    capacitor : (moves,) array
+        The capacitor's position among the controls.
+    direction : (moves,) array
+        1 to switch a step in, and -1 to switch one out.
+    steps_left : (moves,) array
+        How many steps the capacitor has in that direction.
+    shift : (moves, outputs) array
+        What the step does to each output, once the ideal regulators have responded.
+    """
+
+    capacitor: np.ndarray
+    direction: np.ndarray
+    steps_left: np.ndarray
+    shift: np.ndarray
 
 
-def reach(values: np.ndarray) -> np.ndarray:
-    """The lowest and the highest (2, rows) of values (S, rows) for errors all round the set, the forecast's first."""
-    return values[0] + BETWEEN * (np.array([values.min(axis=0), values.max(axis=0)]) - values[0])
+@dataclass(frozen=True)
+class _ReadingLimit:
+    """The condition that a control output stays `above` a threshold, or else below it."""
 
+    output: int
+    above: bool
+    threshold: float
 
-def errors_to_try(linear: Linear) -> np.ndarray:
-    """(S, K): no error, and both ways along each axis and along the directions that move the outputs most."""
-    slopes, K = linear.per_direction, linear.per_direction.shape[1]
-    ways, sizes = list(np.eye(K)), np.linalg.norm(slopes, axis=1)
-    while len(ways) < K + MOST_WAYS:
-        missed = sizes * SAME_WAY - np.abs(slopes @ np.transpose(ways)).max(axis=1)
-        if not missed.max() > 1e-6:
-            break
-        ways.append(unit(slopes[missed.argmax()]))
-    return np.vstack([np.zeros(K), ways, -np.array(ways)]) if sizes.any() else np.zeros((1, K))
+    def always_holds(self, lowest: np.ndarray, highest: np.ndarray) -> bool:
+        """Whether it holds for all control outputs between `lowest` and `highest`."""
+        if self.above:
+            return bool(lowest[self.output] > self.threshold)
+        return bool(highest[self.output] < self.threshold)
 
 
 def find_control_equilibrium(
     grid: Grid, scale: np.ndarray, directions: np.ndarray, injections: int, currents: bool
 ) -> ControlEquilibrium:
-    """For the network's `scale` at the forecast, and how errors change it. `currents` says whether loading counts."""
-    bank, off, nodes, R = grid.bank, np.zeros(injections), len(grid.nodes), len(grid.bank.regulators)
-    settled = grid.flows(scale[None], off[None], mode="acting").positions[0]
-    both_parts = (lambda current: np.outer([1, 1j], np.ones(len(current)))) if currents else None
-    linear = grid.linearise(scale, off, directions, facing=both_parts, positions=settled, ideal=True)
-    positions, zeta = linear.at.positions[0], errors_to_try(linear)
-    tried = grid.flows(scale + zeta @ directions.T, np.tile(off, (len(zeta), 1)), positions, "ideal", PLANNING_PU)
-    moves = [
-        (k, way) for k in bank.capacitors for way in (1, -1) if bank.lowest[k] <= positions[k] + way <= bank.highest[k]
-    ]
-    others = positions + np.array([way * np.eye(len(bank))[k] for k, way in moves]).reshape(-1, len(bank))
-    switched = grid.flows(np.tile(scale, (len(moves), 1)), np.tile(off, (len(moves), 1)), others, "ideal", PLANNING_PU)
-    if not tried.converged.all():
+    """Find the controls' resting point at the forecast, the allowance for other resting points, and their limits.
+
+    For each output, the allowance in each direction is
+
+        SAFETY (the effect of the regulators' dead bands + the effects of the capacitor steps that may be taken).
+
+    It is a heuristic: the first term is linearised, and the second adds up steps that are solved one at a time.
+
+    Parameters
+    ----------
+    scale : (entries,) array
+        The multipliers of the network's loads, generators and source, at the forecast.
+    directions : (entries, K) array
+        Their derivative with respect to the forecast error zeta.
+    injections : int
+        The number of the devices' injections, which are all held at zero.
+    currents : bool
+        Whether the branches' currents are among the outputs.
+    """
+    bank = grid.bank
+    devices_off = np.zeros(injections)
+
+    # The real controls decide the capacitors' states. From there the ideal regulators go to their exact targets.
+    settled = grid.flows(scale[None], devices_off[None], mode="acting").positions[0]
+    facing = real_and_imaginary if currents else None
+    linear = grid.linearise(scale, devices_off, directions, facing=facing, positions=settled, ideal=True)
+    positions = linear.at.positions[0]
+
+    # How far the forecast errors alone move the taps and the readings
+    idle_flows = _ideal_idle_flows(grid, scale + extreme_errors(linear) @ directions.T, positions, injections)
+    if not idle_flows.converged.all():
         raise TdflexError("its power flow does not converge with devices off")
+    control_values = control_rows(grid, idle_flows)
+    control_range = range_over_errors(control_values)
 
-    branches = linear.facing.size // 2
-    v_band, *current_bands, control_band = np.split(linear.band, nodes + branches * np.arange(3))
-    band = np.concatenate([v_band, np.hypot(*current_bands), control_band])
-    rows = control_rows(grid, tried)
-    changes = [switched.v_pu - tried.v_pu[0], np.abs(switched.current_pu - tried.current_pu[0])[:, :branches]]
-    shifts = np.nan_to_num(np.hstack([*changes, control_rows(grid, switched) - rows[0]]))
-    left = np.array([bank.highest[k] - positions[k] if way > 0 else positions[k] - bank.lowest[k] for k, way in moves])
+    # How far the real controls can move each output from its value in the ideal model
+    nodes = len(grid.nodes)
+    branches = len(grid.branches) if currents else 0
+    first_control_output = nodes + branches
+    dead_band = _dead_band_effect(linear, nodes, branches)
+    moves = _capacitor_moves(grid, scale, positions, injections, idle_flows, branches)
+    switching, reading_limits = _switching_effect(bank, moves, dead_band, control_range)
+    allowance = SAFETY * (dead_band + switching)
 
-    # Each state that turns out to be possible widens what the others may read.
-    own, ends, possible = slice(nodes + branches, None), reach(rows), np.zeros(len(moves), dtype=bool)
-    while True:
-        taken = shifts[possible] * left[possible, None]
-        switching = np.array([np.maximum(-taken, 0).sum(axis=0), np.maximum(taken, 0).sum(axis=0)])
-        allowance = SAFETY * (band + switching)
-        limits = np.outer([-1, 1], np.full(rows.shape[1], np.inf))
-        held = [
-            not possible[m] and _hold(grid, k, way, shifts[m, own], ends, allowance[:, own], limits)
-            for m, (k, way) in enumerate(moves)
-        ]
-        if sum(held) == (~possible).sum():
-            break
-        possible = ~np.array(held)
-
-    # A tap stays off its stops, where the ideal model ends, unless the errors alone take it further.
-    taps, units = list(bank.regulators), np.ones(rows.shape[1])
-    limits[:, :R] = np.minimum(bank.lowest[taps], ends[0, :R]), np.maximum(bank.highest[taps], ends[1, :R])
-    allowance[:, own][:, :R] = 0
-    units[:R] = [abs(each.turns_per_tap) for each in bank.regulators.values()]
-    units[R:] = STEP_PU / np.maximum(
-        np.abs(shifts[:, own][:, R:]).max(axis=0, initial=0), 1e-3 * np.abs(rows[0, R:]) + 1e-9
+    # The taps' limits are on the ideal taps themselves, so they need no allowance.
+    allowance[:, first_control_output : first_control_output + len(bank.regulators)] = 0
+    return ControlEquilibrium(
+        positions=positions,
+        settled=settled,
+        idle_flows=idle_flows,
+        allowance=allowance,
+        switching=SAFETY * switching,
+        units=_control_units(bank, control_values[0], moves.shift[:, first_control_output:]),
+        limits=_control_limits(bank, control_range, reading_limits),
     )
-    return ControlEquilibrium(positions, settled, tried, allowance, SAFETY * switching, units, limits)
 
 
-def _hold(
-    grid: Grid, k: int, way: int, shift: np.ndarray, ends: np.ndarray, allowance: np.ndarray, limits: np.ndarray
-) -> bool:
-    """Whether capacitor k, if moved this `way`, would always move back. If so, `limits` are drawn in to keep it so."""
-    low, high = ends[0] - allowance[0], ends[1] + allowance[1]
-    triggers = [(each, grid.bank.sensors.index(each.sensor)) for each in grid.bank.capacitors[k].triggers]
+def control_rows(grid: Grid, flows: Flows) -> np.ndarray:
+    """The control outputs (S, control outputs) of these flows.
 
-    def keep(row: int, above: bool, threshold: float) -> bool:
-        if above and low[row] > threshold:
-            limits[0, row] = max(limits[0, row], threshold)
-        elif not above and high[row] < threshold:
-            limits[1, row] = min(limits[1, row], threshold)
+    A regulator at a stop is given the tap that it would take if it had none, so that the output goes on moving.
+    """
+    regulators = len(grid.bank.regulators)
+    taps = np.zeros((len(flows.readings), 0))
+    if regulators:
+        taps = grid.ideal.wanted(flows.positions.T, flows.readings.T).T
+    return np.hstack([taps, flows.readings[:, regulators:]])
+
+
+def _ideal_idle_flows(grid: Grid, scales: np.ndarray, positions: np.ndarray, injections: int) -> Flows:
+    """Flows for `scales` (S, entries) with the devices off, ideal regulators, and the capacitors at `positions`."""
+    return grid.flows(scales, np.zeros((len(scales), injections)), positions, "ideal", PLANNING_PU)
+
+
+def _dead_band_effect(linear: Linear, nodes: int, branches: int) -> np.ndarray:
+    """How far each output (outputs,) moves, either way, as the regulators rest anywhere in their dead bands.
+
+    The linear model has a current's real and imaginary parts. Their hypotenuse bounds the change in its magnitude.
+    """
+    voltage, real, imaginary, controls = np.split(linear.band, [nodes, nodes + branches, nodes + 2 * branches])
+    return np.concatenate([voltage, np.hypot(real, imaginary), controls])
+
+
+def _capacitor_moves(
+    grid: Grid, scale: np.ndarray, positions: np.ndarray, injections: int, idle_flows: Flows, branches: int
+) -> _CapacitorMoves:
+    """Solve one flow at the forecast for each step that a capacitor can take, and compare it with the flow without."""
+    bank = grid.bank
+    capacitors = []
+    directions = []
+    steps_left = []
+    for k in bank.capacitors:
+        for direction, stop in ((1, bank.highest[k]), (-1, bank.lowest[k])):
+            if bank.lowest[k] <= positions[k] + direction <= bank.highest[k]:
+                capacitors.append(k)
+                directions.append(direction)
+                steps_left.append(abs(stop - positions[k]))
+
+    count = len(capacitors)
+    moved_positions = np.tile(positions, (count, 1))
+    for move, (k, direction) in enumerate(zip(capacitors, directions, strict=True)):
+        moved_positions[move, k] += direction
+    moved = _ideal_idle_flows(grid, np.tile(scale, (count, 1)), moved_positions, injections)
+
+    voltage_shift = moved.v_pu - idle_flows.v_pu[0]
+    current_shift = np.abs(moved.current_pu - idle_flows.current_pu[0])[:, :branches]
+    control_shift = control_rows(grid, moved) - control_rows(grid, idle_flows)[0]
+    # A step whose flow does not converge counts as having no effect.
+    shift = np.nan_to_num(np.hstack([voltage_shift, current_shift, control_shift]))
+    return _CapacitorMoves(np.array(capacitors), np.array(directions), np.array(steps_left), shift)
+
+
+def _switching_effect(
+    bank: ControlBank, moves: _CapacitorMoves, dead_band: np.ndarray, control_range: np.ndarray
+) -> tuple[np.ndarray, list[_ReadingLimit]]:
+    """Decide which capacitor moves must be allowed for, and rule out the others by limits on the readings.
+
+    This is a fixed-point iteration that starts with no move possible. A move is ruled out if its capacitor would
+    always switch back, wherever the errors, the dead bands and the possible moves put the readings. Otherwise it
+    becomes possible, which widens the readings' range, so the others are examined again. The set of possible moves
+    only grows, so the iteration ends.
+
+    Returns how far (2, outputs) the possible moves can together lower and raise each output, each with all the steps
+    that it has left, and the limits that keep the other moves ruled out.
+    """
+    control_outputs = slice(len(dead_band) - control_range.shape[1], None)
+    possible = np.zeros(len(moves.shift), dtype=bool)
+    while True:
+        full_shift = moves.shift[possible] * moves.steps_left[possible, None]
+        switching = np.array([np.maximum(-full_shift, 0).sum(axis=0), np.maximum(full_shift, 0).sum(axis=0)])
+        below, above = SAFETY * (dead_band + switching)[:, control_outputs]
+        lowest = control_range[0] - below
+        highest = control_range[1] + above
+
+        reading_limits = []
+        newly_possible = []
+        for move in np.flatnonzero(~possible):
+            shift = moves.shift[move, control_outputs]
+            limits = _limits_ruling_out(bank, moves.capacitor[move], moves.direction[move], shift, lowest, highest)
+            if limits is None:
+                newly_possible.append(move)
+            else:
+                reading_limits += limits
+        if not newly_possible:
+            return switching, reading_limits
+        possible[newly_possible] = True
+
+
+def _limits_ruling_out(
+    bank: ControlBank, capacitor: int, direction: int, shift: np.ndarray, lowest: np.ndarray, highest: np.ndarray
+) -> list[_ReadingLimit] | None:
+    """Limits on the readings under which a capacitor cannot rest one step away in this direction.
+
+    Two things must hold for all control outputs between `lowest` and `highest`, or the result is None:
+
+    - After the step, which adds `shift` to the control outputs, some trigger calls the capacitor back.
+    - Before the step, no trigger calls for it. A capacitor that is called both ways hunts, and may be caught in either
+      state.
+    """
+    called_back = []
+    not_called = []
+    for trigger in bank.capacitors[capacitor].triggers:
+        output = bank.sensors.index(trigger.sensor)
+        if trigger.move == direction:
+            not_called.append(_ReadingLimit(output, not trigger.above, trigger.threshold))
         else:
-            return False
-        return True
+            called_back.append(_ReadingLimit(output, trigger.above, trigger.threshold - shift[output]))
 
-    if not any(keep(row, each.above, each.threshold - shift[row]) for each, row in triggers if each.move == -way):
-        return False
-    # One that is called away as well as back hunts between the two, and may be caught in either.
-    return all(keep(row, not each.above, each.threshold) for each, row in triggers if each.move == way)
+    always_called_back = [limit for limit in called_back if limit.always_holds(lowest, highest)]
+    never_called = all(limit.always_holds(lowest, highest) for limit in not_called)
+    if always_called_back and never_called:
+        return [always_called_back[0], *not_called]
+    return None
+
+
+def _control_limits(bank: ControlBank, control_range: np.ndarray, reading_limits: list[_ReadingLimit]) -> np.ndarray:
+    """The limits (2, control outputs) on the taps and the readings.
+
+    A tap stays between its stops, where the ideal model ends. If the errors alone take it further, the devices may
+    take it as far.
+    """
+    lowest, highest = control_range
+    lower = np.full(len(lowest), -np.inf)
+    upper = np.full(len(highest), np.inf)
+    for limit in reading_limits:
+        if limit.above:
+            lower[limit.output] = max(lower[limit.output], limit.threshold)
+        else:
+            upper[limit.output] = min(upper[limit.output], limit.threshold)
+    for output, k in enumerate(bank.regulators):
+        lower[output] = min(bank.lowest[k], lowest[output])
+        upper[output] = max(bank.highest[k], highest[output])
+    return np.array([lower, upper])
+
+
+def _control_units(bank: ControlBank, at_forecast: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Factors from each control output to about p.u. of voltage, given its `shift` (moves, control outputs)."""
+    per_tap = [abs(regulator.turns_per_tap) for regulator in bank.regulators.values()]
+    readings = slice(len(per_tap), None)
+    largest_step = np.abs(shift[:, readings]).max(axis=0, initial=0)
+    least_step = LEAST_STEP_SHARE * np.abs(at_forecast[readings]) + 1e-9  # even for a reading of zero
+    return np.concatenate([per_tap, CAPACITOR_STEP_PU / np.maximum(largest_step, least_step)])

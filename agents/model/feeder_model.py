@@ -3,20 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from flexcore.devices.base import Clock, Device, Forecast, PvAvailability
+from flexcore.devices.base import Device, Forecast, PvAvailability
+from flexcore.devices.clock import Clock
 from flexcore.devices.fleet import Fleet
 from flexcore.errors import TdflexError
 from flexcore.problems.uncertainty import classify, sphere
-from tdflex.agents.model.control_equilibrium import (
-    PLANNING_PU,
-    ControlEquilibrium,
-    errors_to_try,
-    find_control_equilibrium,
-)
+from tdflex.agents.model.control_equilibrium import PLANNING_PU, ControlEquilibrium, find_control_equilibrium
+from tdflex.agents.model.extreme_errors import extreme_errors, real_and_imaginary
 from tdflex.agents.model.limits import Limits
 from tdflex.agents.model.network_profiles import PV_COLUMN, NetworkProfiles
 from tdflex.agents.model.uncertainty import UncertaintyModel
@@ -25,17 +22,36 @@ from tdflex.feeders.grid.network import Network
 from tdflex.feeders.grid.power_flows import Flows, Grid
 from tdflex.feeders.series.profiles import Profiles
 
-SPHERE_POINTS = 100  # errors tried for three load classes, which leaves none more than 12 degrees from one
-REMEMBERED = 48  # periods whose idle flows are kept, at the least
+SPHERE_POINTS = 100  # errors that are solved where zeta has three axes; any direction is within 16° of one
+LEAST_CACHED_PERIODS = 48  # for which the control equilibrium and the widened limits are kept
 
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
 class FeederModel:
-    """With `no_worse`, limits are widened in each period. With `acting`, regulators and capacitors move.
+    """One feeder over a whole study. A `step` is the number of a period in the study.
 
-    `horizon` is the longest window that it will serve, and decides what is worth keeping in memory.
+    Attributes
+    ----------
+    network : Network
+        The network as it was read.
+    grid : Grid
+        The network with the devices connected, which solves power flows.
+    profiles : Profiles
+        The forecasts of load, PV availability and outdoor temperature.
+    uncertainty : UncertaintyModel
+        The forecast of every load and generator, and its uncertainty set.
+    stated_limits : Limits
+        The voltage and loading limits that the scenario states.
+    no_worse : bool
+        Whether each period's limits are widened to what the feeder reaches with its devices off.
+    acting : bool
+        Whether regulators and capacitors move.
+    horizon : int
+        The longest window that the model will serve, which decides how much is worth caching.
+    notes : tuple of str
+        What was assumed or converted when the inputs were read.
     """
 
     name: str
@@ -50,10 +66,12 @@ class FeederModel:
     acting: bool = False
     horizon: int = 24
     notes: tuple[str, ...] = ()
-    _by_period: dict[Any, dict[bytes, Any]] = field(default_factory=dict, init=False, repr=False)
+    _equilibria: dict[bytes, ControlEquilibrium] = field(default_factory=dict, init=False, repr=False)
+    _widened_limits: dict[bytes, Limits] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def hours(self) -> float:
+        """The length of a period."""
         return self.clock.hours
 
     @property
@@ -62,6 +80,7 @@ class FeederModel:
 
     @cached_property
     def load_class(self) -> np.ndarray:
+        """Each load's position in LOAD_CLASSES."""
         return classify(self.network.load_mw)
 
     @cached_property
@@ -70,6 +89,7 @@ class FeederModel:
 
     @cached_property
     def limits_loading(self) -> bool:
+        """Whether any branch has a loading limit."""
         return bool(np.isfinite(self.stated_limits.loading_pu).any())
 
     @property
@@ -78,40 +98,53 @@ class FeederModel:
 
     @cached_property
     def stated_mw(self) -> np.ndarray:
-        """The stated power of the loads that follow each of the drivers' columns."""
+        """For each column of the network's profiles, the stated power of the loads that follow it."""
         load_mw = self.network.load_mw
-        return np.bincount(self.network_profiles.column[: len(load_mw)], load_mw, len(self.network_profiles.role))
+        load_columns = self.network_profiles.column[: len(load_mw)]
+        return np.bincount(load_columns, weights=load_mw, minlength=len(self.network_profiles.role))
 
     @cached_property
     def peak_load_mw(self) -> float:
+        """The highest total load that is forecast in the study."""
         return float((self.network_profiles.forecast.real @ self.stated_mw).max())
 
     def size_mw(self, step: int, periods: int) -> float:
-        """The peak load, as far as it may be known for this window: a forecast of later days can hold measurements."""
+        """The peak load, as far as it may be known for the window of `periods` at `step`.
+
+        With measured series it covers no later period, because a later forecast can be made from measurements.
+        """
         if not self.uncertainty.forecast_only:
             return self.peak_load_mw
-        return float((self.network_profiles.forecast[: step + periods].real @ self.stated_mw).max())
+        known = self.network_profiles.forecast[: step + periods]
+        return float((known.real @ self.stated_mw).max())
 
     def periods(self, step: int, horizon: int) -> int:
-        """The length of the window at `step`, which ends early where the profiles do."""
+        """The length of the window at `step`, which is `horizon` unless the profiles end before that."""
         return min(horizon, len(self.network_profiles.forecast) - step)
 
     def forecast(self, step: int, periods: int) -> Forecast:
-        span, errors = slice(step, step + periods), self.uncertainty
-        if errors.pv_axis is None:
-            centre, width = (
-                self.network_profiles.forecast[span].real,
-                np.zeros((periods, len(self.network_profiles.role))),
-            )
+        """What the devices plan with, in the window of `periods` at `step`."""
+        window = slice(step, step + periods)
+        pv_is_uncertain = self.uncertainty.pv_axis is not None
+        if pv_is_uncertain:
+            spreads = [self.uncertainty.spread(at) for at in range(step, step + periods)]
+            centre = np.array([centre for centre, _ in spreads]).real
+            width = np.array([width for _, width in spreads]).real
         else:
-            centre, width = np.swapaxes([errors.spread(at) for at in range(step, step + periods)], 0, 1).real
-        own = {
+            centre = self.network_profiles.forecast[window].real
+            width = np.zeros(centre.shape)
+
+        own_pv_availability = {
             name: PvAvailability(np.maximum(share * centre[:, column], 0), share * width[:, column])
             for name, (column, share) in self.network_profiles.device_pv.items()
         }
-        sun, outdoor_c = PvAvailability(centre[:, PV_COLUMN], width[:, PV_COLUMN]), self.profiles.outdoor_c[span]
         return Forecast(
-            self.hours, sun.pu, outdoor_c, None if errors.pv_axis is None else sun.error, own, self.clock[span]
+            hours=self.hours,
+            pv_pu=centre[:, PV_COLUMN],
+            outdoor_c=self.profiles.outdoor_c[window],
+            pv_error=width[:, PV_COLUMN] if pv_is_uncertain else None,
+            own_pv_availability=own_pv_availability,
+            clock=self.clock[window],
         )
 
     def control_range(self, step: int, periods: int) -> np.ndarray:
@@ -123,64 +156,99 @@ class FeederModel:
         return self.fleet.uncoordinated(states, self.forecast(step, periods))
 
     def flows(self, step: int, controls: np.ndarray, zeta: np.ndarray | None = None) -> Flows:
-        """AC flows for the fleet's controls (S, controls) and errors (S, K), by default none. Regulators are ideal."""
+        """`window_flows` for one period, with the fleet's `controls` (S, controls) and the errors `zeta` (S, K)."""
         return self.window_flows(step, controls[None], None if zeta is None else zeta[None])
 
     def window_flows(self, step: int, controls: np.ndarray, zeta: np.ndarray | None = None) -> Flows:
-        """The same in one batch for T periods from `step` on, given (T, S, ...). The flows come period by period."""
-        (T, count, width), errors = controls.shape, self.uncertainty
-        zeta = np.zeros((T, count, errors.K)) if zeta is None else zeta
-        scale = np.vstack([errors.scale(at, own) for at, own in enumerate(zeta, step)])
-        point = scale, (self.fleet.to_injections @ controls.reshape(T * count, width).T).T
-        if self.acting:
-            positions = np.repeat([self.control_equilibrium(step + t).positions for t in range(T)], count, axis=0)
-            return self.grid.flows(*point, positions, "ideal", PLANNING_PU)
-        return self.grid.flows(*point, tolerance_pu=PLANNING_PU / 10)
+        """The AC flows that the aggregator plans with, for S samples in each of T periods, solved in one batch.
+
+        The devices follow their controls exactly. If the network's own controls act, the regulators are ideal and the
+        capacitors are as in each period's control equilibrium.
+
+        Parameters
+        ----------
+        step : int
+            The first period.
+        controls : (T, S, controls) array
+            The fleet's controls.
+        zeta : (T, S, K) array or None
+            The forecast errors, which are zero by default.
+
+        Returns
+        -------
+        Flows
+            T S flows, of which the first S are those of the first period.
+        """
+        T, samples, width = controls.shape
+        if zeta is None:
+            zeta = np.zeros((T, samples, self.uncertainty.K))
+        scale = np.vstack([self.uncertainty.scale(step + t, zeta[t]) for t in range(T)])
+        injection_mw = (self.fleet.to_injections @ controls.reshape(T * samples, width).T).T
+        if not self.acting:
+            return self.grid.flows(scale, injection_mw, tolerance_pu=PLANNING_PU / 10)
+        positions = [self.control_equilibrium(step + t).positions for t in range(T)]
+        return self.grid.flows(scale, injection_mw, np.repeat(positions, samples, axis=0), "ideal", PLANNING_PU)
 
     def control_equilibrium(self, step: int) -> ControlEquilibrium:
-        return self._remembered(self._resting, step)
+        """Where the regulators and capacitors can rest in this step, with the devices off."""
+        return self._cached(self._equilibria, self._find_equilibrium, step)
 
     def limits(self, step: int) -> Limits:
-        return self._remembered(self._no_worse, step) if self.no_worse else self.stated_limits
+        """The voltage and loading limits that are in force in this step."""
+        if not self.no_worse:
+            return self.stated_limits
+        return self._cached(self._widened_limits, self._widen_limits, step)
 
-    def _remembered(self, find: Callable[[int], Result], step: int) -> Result:
-        known, key = self._by_period.setdefault(find.__name__, {}), np.array(self.uncertainty.spread(step)).tobytes()
-        if key not in known:
-            if len(known) >= max(REMEMBERED, self.horizon + 1):
-                del known[next(iter(known))]
+    def _cached(self, cache: dict[bytes, Result], find: Callable[[int], Result], step: int) -> Result:
+        """`find(step)`, from the cache if a recent step had the same forecast and uncertainty set."""
+        key = np.array(self.uncertainty.spread(step)).tobytes()
+        if key not in cache:
+            if len(cache) >= max(LEAST_CACHED_PERIODS, self.horizon + 1):
+                oldest = next(iter(cache))
+                del cache[oldest]
             try:
-                known[key] = find(step)
+                cache[key] = find(step)
             except TdflexError:
                 raise TdflexError(
                     f"feeder {self.name}: its power flow does not converge in step {step} with devices off"
                 ) from None
-        return known[key]
+        return cache[key]
 
-    def _idle(self, step: int) -> tuple[np.ndarray, np.ndarray, int]:
-        errors = self.uncertainty
-        return errors.scale(step, np.zeros(errors.K)), errors.directions(step), self.fleet.to_injections.shape[0]
+    @property
+    def _injection_count(self) -> int:
+        return self.fleet.to_injections.shape[0]
 
-    def _resting(self, step: int) -> ControlEquilibrium:
-        return find_control_equilibrium(self.grid, *self._idle(step), self.limits_loading)
+    def _forecast_scale(self, step: int) -> np.ndarray:
+        return self.uncertainty.scale(step, np.zeros(self.uncertainty.K))
 
-    def _no_worse(self, step: int) -> Limits:
+    def _find_equilibrium(self, step: int) -> ControlEquilibrium:
+        scale = self._forecast_scale(step)
+        directions = self.uncertainty.directions(step)
+        return find_control_equilibrium(self.grid, scale, directions, self._injection_count, self.limits_loading)
+
+    def _widen_limits(self, step: int) -> Limits:
         if self.acting:
-            return self.stated_limits.no_worse(
-                self.control_equilibrium(step).tried, self.control_equilibrium(step).allowance
-            )
-        scale, directions, injections = self._idle(step)
+            equilibrium = self.control_equilibrium(step)
+            return self.stated_limits.no_worse(equilibrium.idle_flows, equilibrium.allowance)
+        zeta = self._errors_round_the_set(step)
+        idle_flows = self.flows(step, np.zeros((len(zeta), self.fleet.width)), zeta)
+        if not idle_flows.converged.all():
+            raise TdflexError("its power flow does not converge with devices off")
+        return self.stated_limits.no_worse(idle_flows)
+
+    def _errors_round_the_set(self, step: int) -> np.ndarray:
+        """Errors (S, K) on the boundary of the uncertainty set, after a first one of zero."""
+        directions = self.uncertainty.directions(step)
         if self.uncertainty.K == 3:
-            zeta = np.vstack([np.zeros(3), sphere(SPHERE_POINTS if directions.any() else 0)])
-        else:
-            both_parts = (lambda current: np.outer([1, 1j], np.ones(len(current)))) if self.limits_loading else None
-            zeta = errors_to_try(self.grid.linearise(scale, np.zeros(injections), directions, facing=both_parts))
-        tried = self.flows(step, np.zeros((len(zeta), self.fleet.width)), zeta)
-        if not tried.converged.all():
-            raise TdflexError
-        return self.stated_limits.no_worse(tried)
+            points = SPHERE_POINTS if directions.any() else 0
+            return np.vstack([np.zeros(3), sphere(points)])
+        facing = real_and_imaginary if self.limits_loading else None
+        devices_off = np.zeros(self._injection_count)
+        return extreme_errors(self.grid.linearise(self._forecast_scale(step), devices_off, directions, facing=facing))
 
 
 def connections(devices: Sequence[Device]) -> list[Connection]:
-    """One for each of the fleet's injections."""
+    """Where each of the fleet's injections enters the network."""
     real = [Connection(device.name, device.bus, device.phase, device.q_per_p) for device in devices]
-    return [*real, *(replace(real[d], reactive=True) for d in Fleet(devices).reactive)]
+    reactive = [replace(real[d], reactive=True) for d in Fleet(devices).reactive]
+    return real + reactive

@@ -1,67 +1,107 @@
 """What a feeder does over a whole study with its devices off, and whether that is within its limits."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from flexcore.errors import InputError, TdflexError
 from flexcore.problems.uncertainty import sphere
 from tdflex.agents.model.feeder_model import FeederModel
-from tdflex.agents.model.network_profiles import PV_COLUMN, SOURCE
+from tdflex.agents.model.network_profiles import LOAD_COLUMNS, SOURCE
 from tdflex.feeders.files.error_text import listed
 
-WAYS = 40  # mixes of the three load classes for which the profile's extreme periods are looked at
+LOAD_MIXES = 40  # weightings of the three load classes, for each of which the most extreme step is solved
+LOCAL_GENERATION = 3  # a weight on generation, which stands for the parts of a feeder that have more than their share
+NOT_CONVERGED = "its power flow does not converge at the profile's loads; lower load_scale or the profile"
+
+
+class Breaches(NamedTuple):
+    """By how much the worst limit is broken, where limits are broken in words, and the scenario keys that set them.
+
+    If no limit is broken, `worst_pu` is not positive and both texts are empty.
+    """
+
+    worst_pu: float
+    where: str
+    keys: str
 
 
 @dataclass(frozen=True, eq=False)
 class Idle:
-    """Each node's lowest and highest voltage (2, nodes) and each branch's highest loading, at the forecasts."""
+    """Each node's lowest and highest voltage (2, nodes), and each branch's highest loading, with the devices off."""
 
     v_pu: np.ndarray
     loading_pu: np.ndarray
 
     @classmethod
     def of(cls, model: FeederModel) -> "Idle":
-        """From the periods of extreme load, generation and source voltage. It includes the controls' dead bands."""
-        steps, nodes = _extreme_steps(model), len(model.grid.nodes)
-        try:
-            flows = [model.flows(step, np.zeros((1, model.fleet.width))) for step in steps]
-            allowances = [
-                model.control_equilibrium(step).allowance[:, :nodes] if model.acting else 0.0 for step in steps
-            ]
-        except TdflexError:
-            flows = []
-        if not flows or not all(each.converged[0] for each in flows):
-            raise InputError("its power flow does not converge at the profile's loads; lower load_scale or the profile")
-        v_pu = np.array(
-            [each.v_pu + np.array([[-1], [1]]) * more for each, more in zip(flows, allowances, strict=True)]
-        )
-        loading_pu = np.abs([each.current_pu[0] for each in flows]).max(axis=0)
-        return cls(np.array([v_pu[:, 0].min(axis=0), v_pu[:, 1].max(axis=0)]), loading_pu)
+        """Solve the study's extreme steps at their forecasts. The voltages include the controls' allowance."""
+        devices_off = np.zeros((1, model.fleet.width))
+        nodes = len(model.grid.nodes)
+        lowest_pu = []
+        highest_pu = []
+        loading_pu = []
+        for step in _extreme_steps(model):
+            try:
+                flows = model.flows(step, devices_off)
+                allowance = model.control_equilibrium(step).allowance if model.acting else np.zeros((2, nodes))
+            except TdflexError:
+                raise InputError(NOT_CONVERGED) from None
+            if not flows.converged[0]:
+                raise InputError(NOT_CONVERGED)
+            below, above = allowance[:, :nodes]
+            lowest_pu.append(flows.v_pu[0] - below)
+            highest_pu.append(flows.v_pu[0] + above)
+            loading_pu.append(np.abs(flows.current_pu[0]))
+        v_pu = np.array([np.min(lowest_pu, axis=0), np.max(highest_pu, axis=0)])
+        return cls(v_pu, np.max(loading_pu, axis=0))
 
-    def breaches(self, model: FeederModel) -> tuple[float, str, str]:
-        """By how many p.u. it is outside its limits at worst, where in words, and the keys that set those limits."""
-        limits, grid = model.stated_limits, model.grid
-        excess, overload = limits.voltage_excess(self.v_pu), self.loading_pu - limits.loading_pu
-        worst, faults = excess.max(axis=0), {}
-        if nodes := [i for i in np.argsort(-worst) if worst[i] > 0]:
-            named = listed(f"{grid.nodes[i]} ({self.v_pu[excess[:, i].argmax(), i]:.4f})" for i in nodes)
+    def breaches(self, model: FeederModel) -> Breaches:
+        """Where the idle feeder is outside the model's stated limits, the worst places first."""
+        limits = model.stated_limits
+        grid = model.grid
+        sentences = {}  # by the scenario key of the limit
+
+        excess_pu = limits.voltage_excess(self.v_pu)  # of each node's lowest and of its highest voltage
+        node_excess_pu = excess_pu.max(axis=0)
+        nodes = [i for i in np.argsort(-node_excess_pu) if node_excess_pu[i] > 0]
+        if nodes:
+            worst_v_pu = np.where(excess_pu[0] >= excess_pu[1], self.v_pu[0], self.v_pu[1])
+            named = listed(f"{grid.nodes[i]} ({worst_v_pu[i]:.4f})" for i in nodes)
             bands = dict.fromkeys(f"{limits.v_low_pu[i]:g} to {limits.v_high_pu[i]:g}" for i in nodes)
-            faults["voltage_limits_pu"] = f"nodes {named} are outside {' or '.join(bands)} p.u."
-        if branches := [i for i in np.argsort(-self.loading_pu) if overload[i] > 0]:
+            sentences["voltage_limits_pu"] = f"nodes {named} are outside {' or '.join(bands)} p.u."
+
+        overload_pu = self.loading_pu - limits.loading_pu
+        branches = [i for i in np.argsort(-self.loading_pu) if overload_pu[i] > 0]
+        if branches:
             named = listed(f"{grid.branches[i]} ({self.loading_pu[i]:.0%})" for i in branches)
-            faults["max_loading_percent"] = f"{named} are loaded above {100 * limits.loading_pu.max():g}%."
-        return max(worst.max(), overload.max(initial=-np.inf)), " ".join(faults.values()), " and ".join(faults)
+            sentences["max_loading_percent"] = f"{named} are loaded above {100 * limits.loading_pu.max():g}%."
+
+        worst_pu = max(node_excess_pu.max(), overload_pu.max(initial=-np.inf))
+        return Breaches(worst_pu, " ".join(sentences.values()), " and ".join(sentences))
 
 
 def _extreme_steps(model: FeederModel) -> list[int]:
-    network_profiles, network = model.network_profiles, model.network
-    forecast, loads = network_profiles.forecast.real, len(network.load_mw)
-    by_class = np.column_stack([forecast[:, network_profiles.role == k].mean(axis=1) for k in range(PV_COLUMN)])
-    generated_mw = forecast[:, network_profiles.column[loads:-1]] @ [each.p_mw for each in network.generators]
+    """The steps most likely to have the extreme voltages and loadings. This heuristic saves solving every step.
+
+    They are the steps with the most and the least load, net load and source voltage. Where no controls act, the step
+    that is highest for each of LOAD_MIXES weightings of the load classes is added. With controls, a step takes too
+    many flows for that.
+    """
+    profiles = model.network_profiles
+    network = model.network
+    forecast = profiles.forecast.real
+    generator_columns = profiles.column[len(network.load_mw) : -1]
+    generated_mw = forecast[:, generator_columns] @ [generator.p_mw for generator in network.generators]
     load_mw = forecast @ model.stated_mw
-    others = np.column_stack([load_mw, load_mw - generated_mw, load_mw - 3 * generated_mw, forecast[:, SOURCE]])
-    ways = sphere(WAYS).T[:, : 0 if model.acting else None]  # with controls, each period takes many flows
-    varying = others[:, np.ptp(others, axis=0) > 0]
-    measures = np.column_stack([by_class @ ways, load_mw, varying, -varying])
-    return sorted(set(measures.argmax(axis=0).tolist()))
+
+    steps = {load_mw.argmax()}
+    for series in (load_mw, load_mw - generated_mw, load_mw - LOCAL_GENERATION * generated_mw, forecast[:, SOURCE]):
+        if np.ptp(series) > 0:
+            steps.update((series.argmax(), series.argmin()))
+    if not model.acting:
+        class_levels = np.column_stack([forecast[:, profiles.role == role].mean(axis=1) for role in LOAD_COLUMNS])
+        mixes = class_levels @ sphere(LOAD_MIXES).T
+        steps.update(mixes.argmax(axis=0))
+    return sorted(int(step) for step in steps)

@@ -1,38 +1,88 @@
-"""An error set learned from past forecast errors, for a chosen coverage."""
+"""An uncertainty set that is learned from past forecast errors, for a chosen coverage."""
 
 import math
 
 import numpy as np
 from scipy.special import gammaincinv
 
-LEAST_DAYS = 7  # of errors at a time of day, below which their spread is guesswork
-DAILY_GAIN = 0.3  # the radius's log moves by this times a day's lack of coverage: it follows seasons within weeks
-SAME = 1e-9  # an error this small on an axis without spread is no error
+LEAST_DAYS = 7  # with fewer past errors at a time of day, their standard deviation is guesswork
+DAILY_GAIN = 0.3  # the radius's step size over a day's periods, with which it follows the seasons within weeks
+ROUNDING = 1e-9  # errors that differ by less are the same
 
 
 def learn(errors: np.ndarray, room: np.ndarray, coverage: float, per_day: int, days: int, lead: int) -> np.ndarray:
-    """The centre and the width (2, n, K) of each period's set, from `errors` (n, K), which are NaN where not known.
+    """Each period's uncertainty set, an ellipsoid along the K axes, from the errors that were known in time.
 
-    Period t's set uses no error after period t - `lead`, since it is first offered that much earlier. Its mean and
-    spread are those of the same time of day on the last `days`, and it is cut to the `room` (2, n, K) between the least
-    and the greatest possible error. One radius scales all spreads, and moves so that the share of periods inside the
-    cut sets tends to `coverage`. The result is NaN while fewer than LEAST_DAYS are known.
+    On each axis, the set of period t spans
+
+        mean ± r std,
+
+    cut to the possible errors. The mean and the standard deviation are those of the errors at the same time of day on
+    earlier days. The radius r starts at the value that gives `coverage` for normal errors, the root of the chi-squared
+    quantile with K degrees of freedom. Whenever the error of a period becomes known,
+
+        log r += DAILY_GAIN / per_day * (coverage - hit),
+
+    where hit is 1 if the error was in its set and 0 if not. This stochastic approximation takes the share of hits
+    towards `coverage`. The radius stops at Chebyshev's bound, sqrt(K / (1 - coverage)), which is enough for any errors
+    of that mean and variance.
+
+    Parameters
+    ----------
+    errors : (n, K) array
+        The forecast errors of consecutive periods, with NaN where they are not known.
+    room : (2, n, K) array
+        The least and the greatest error that is physically possible.
+    coverage : float
+        The share of periods whose error should lie in their set.
+    per_day : int
+        The number of periods in a day.
+    days : int
+        How many earlier days give the mean and the standard deviation.
+    lead : int
+        The set of period t uses no error after period t - lead, because it is first offered that much earlier.
+
+    Returns
+    -------
+    (2, n, K) array
+        The sets' centres and half widths. They are NaN while fewer than min(LEAST_DAYS, days) days are known.
     """
     count, K = errors.shape
-    centre, width = sets = np.full((2, count, K), np.nan)
-    back, known = per_day * (math.ceil(lead / per_day) + np.arange(days)), np.isfinite(errors).all(axis=1)
-    log_radius = math.log(2 * gammaincinv(K / 2, coverage)) / 2  # as for normal errors
-    most = math.log(K / (1 - coverage)) / 2  # Chebyshev's, for any errors: what this misses, no radius would cover
+    sets = np.full((2, count, K), np.nan)
+    centre, width = sets
+    known = np.isfinite(errors).all(axis=1)
+    lags = per_day * (math.ceil(lead / per_day) + np.arange(days))  # to the same time of day, the latest day first
+    log_radius = math.log(2 * gammaincinv(K / 2, coverage)) / 2
+    largest_log_radius = math.log(K / (1 - coverage)) / 2
     for t in range(count):
-        if (told := t - lead) >= 0 and np.isfinite(width[told] + errors[told]).all():
-            miss = np.abs(errors[told] - centre[told])
-            distance = np.linalg.norm(np.where(miss > SAME, miss / np.maximum(width[told], 1e-300), 0).clip(0, 1e9))
-            log_radius = min(log_radius + DAILY_GAIN / per_day * (coverage - (distance <= 1 + SAME)), most)
-        past = (t - back)[back <= t]
-        if len(past := past[known[past]]) >= min(LEAST_DAYS, days):
-            reach = math.exp(log_radius) * errors[past].std(axis=0, ddof=1)
-            ends = np.clip(errors[past].mean(axis=0) + np.outer([-1, 1], reach), *room[:, t])
-            # Night has reached this time of day. An ellipse from no sun upwards would hold no sun only at its tip.
-            ends[:, (room[0, t] >= -SAME) & (errors[past[0]] <= room[0, past[0]] + SAME)] = 0
-            centre[t], width[t] = ends.mean(axis=0), np.ptp(ends, axis=0) / 2
+        latest = t - lead
+        if latest >= 0 and known[latest] and np.isfinite(width[latest]).all():
+            hit = _in_ellipsoid(errors[latest], centre[latest], width[latest])
+            log_radius = min(log_radius + DAILY_GAIN / per_day * (coverage - hit), largest_log_radius)
+
+        past = t - lags[lags <= t]
+        past = past[known[past]]
+        if len(past) < min(LEAST_DAYS, days):
+            continue
+        half_range = math.exp(log_radius) * errors[past].std(axis=0, ddof=1)
+        ends = errors[past].mean(axis=0) + np.outer([-1, 1], half_range)
+        ends = np.clip(ends, room[0, t], room[1, t])
+
+        # Where no PV is forecast and the last known day had none, night has reached this time of day, and the set
+        # allows none. An ellipsoid that reached from zero upwards would hold zero only at its tip.
+        last_day = past[0]
+        none_forecast = room[0, t] >= -ROUNDING
+        none_on_last_day = errors[last_day] <= room[0, last_day] + ROUNDING
+        ends[:, none_forecast & none_on_last_day] = 0
+
+        centre[t] = ends.mean(axis=0)
+        width[t] = np.ptp(ends, axis=0) / 2
     return sets
+
+
+def _in_ellipsoid(error: np.ndarray, centre: np.ndarray, width: np.ndarray) -> bool:
+    """Whether |(error - centre) / width| <= 1. On an axis of zero width, the error must be at the centre."""
+    offset = np.abs(error - centre)
+    zeta = np.where(offset > ROUNDING, offset / np.maximum(width, 1e-300), 0)
+    distance = np.linalg.norm(zeta.clip(0, 1e9))  # clipped so that its square cannot overflow
+    return bool(distance <= 1 + ROUNDING)

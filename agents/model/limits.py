@@ -4,32 +4,45 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdflex.agents.model.control_equilibrium import reach
+from tdflex.agents.model.extreme_errors import range_over_errors
 from tdflex.feeders.grid.power_flows import Flows
 
-NO_WORSE_PU = 1e-4  # room left at a node that is held no worse, which no device may be able to move
+NO_WORSE_PU = 1e-4  # the slack left at a widened limit, since no device may be able to move that voltage or current
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """One period's limits on each node's voltage and each branch's loading; infinite where there is none."""
+    """One period's limits on each node's voltage and each branch's loading. They are infinite where there is none."""
 
     v_low_pu: np.ndarray
     v_high_pu: np.ndarray
     loading_pu: np.ndarray
 
     def voltage_excess(self, v_pu: np.ndarray) -> np.ndarray:
+        """How far each voltage (..., nodes) is beyond its limits. It is negative within them."""
         return np.maximum(self.v_low_pu - v_pu, v_pu - self.v_high_pu)
 
-    def no_worse(self, tried: Flows, allowance: np.ndarray | None = None) -> "Limits":
-        """Widened to the reach of these flows, and by the controls' `allowance` (2, nodes and then any branches)."""
-        (low, high), loading = reach(tried.v_pu), reach(np.abs(tried.current_pu))[1]
+    def no_worse(self, idle_flows: Flows, allowance: np.ndarray | None = None) -> "Limits":
+        """The limits, widened wherever the feeder can pass them with its devices off.
+
+        Parameters
+        ----------
+        idle_flows : Flows
+            Flows with the devices off, for errors all round the uncertainty set. The first has no error.
+        allowance : (2, outputs) array or None
+            `ControlEquilibrium.allowance`, if regulators and capacitors act.
+        """
+        lowest_pu, highest_pu = range_over_errors(idle_flows.v_pu)
+        _, loading_pu = range_over_errors(np.abs(idle_flows.current_pu))
         if allowance is not None:
-            low, high = low - allowance[0, : len(low)], high + allowance[1, : len(low)]
-            if np.isfinite(self.loading_pu).any():
-                loading = loading + allowance[1, len(low) :][: len(loading)]
+            below, above = allowance
+            nodes = len(lowest_pu)
+            lowest_pu = lowest_pu - below[:nodes]
+            highest_pu = highest_pu + above[:nodes]
+            if np.isfinite(self.loading_pu).any():  # only then does the allowance cover the branches
+                loading_pu = loading_pu + above[nodes : nodes + len(loading_pu)]
         return Limits(
-            np.minimum(self.v_low_pu, low - NO_WORSE_PU),
-            np.maximum(self.v_high_pu, high + NO_WORSE_PU),
-            np.maximum(self.loading_pu, loading + NO_WORSE_PU),
+            v_low_pu=np.minimum(self.v_low_pu, lowest_pu - NO_WORSE_PU),
+            v_high_pu=np.maximum(self.v_high_pu, highest_pu + NO_WORSE_PU),
+            loading_pu=np.maximum(self.loading_pu, loading_pu + NO_WORSE_PU),
         )

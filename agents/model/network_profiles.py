@@ -1,4 +1,4 @@
-"""What moves a network in time: a few series, and which of them each load and generator follows."""
+"""The time series that drive a network, and which of them each load and generator follows."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -8,15 +8,31 @@ import numpy as np
 from flexcore.problems.uncertainty import classify
 from tdflex.feeders.grid.network import Network
 
-# The first columns of every table, which are also the roles of all its columns. Load classes are 0, 1 and 2.
-PV_COLUMN, SOURCE, STEADY, IDLE = 3, 4, 5, 6
+# The columns with which every table of profiles begins. Their numbers are also the roles that any column can have.
+LOAD_COLUMNS = [0, 1, 2]  # the load classes
+PV_COLUMN = 3  # PV availability
+SOURCE = 4  # the source's voltage, as a multiple of the stated one
+STEADY = 5  # always 1, for a generator that stays at its stated power
+IDLE = 6  # always 0, for a generator that is off
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkProfiles:
-    """Entry i of the network's scale is `forecast[step, column[i]]`. A column's `role` says what kind of error it has.
+    """The forecast of the network's *scale*: one multiplier for each load, then each generator, then the source.
 
-    `device_pv` gives, for a device with a profile of its own, its column and the share of its rating for a 1 there.
+    Entry i of the scale at a step is `forecast[step, column[i]]`.
+
+    Attributes
+    ----------
+    forecast : (steps, columns) array
+        The seven standard columns, and then the network's own profiles. If it has any, the table is complex: the real
+        part multiplies real power, and the imaginary part reactive power.
+    role : (columns,) array
+        For each column, the standard column whose kind of forecast error it has.
+    column : (entries,) array
+        The column that each entry of the scale follows.
+    device_pv : mapping
+        For each PV device with a profile of its own, by name: its column, and its availability where that is 1.
     """
 
     forecast: np.ndarray
@@ -33,32 +49,58 @@ class NetworkProfiles:
         taken: Collection[int] = (),
         shapes: tuple[np.ndarray, Mapping[int, int]] | None = None,
     ) -> "NetworkProfiles":
-        """`series` (n, 5) has the load classes, the sun and the source. `taken` generators have become devices.
+        """Assign a column to every load and generator of a network.
 
-        `shapes` are the network's own profiles (n, m), and which of them each entry of its scale follows.
+        Parameters
+        ----------
+        series : (steps, 5) array
+            The three load classes, the PV availability and the source's voltage.
+        own_pv : {"marked", "all", "stated"}
+            Which of the network's generators follow the PV availability: those marked as PV, all but storage, or none.
+        taken : collection of int
+            The generators that have become controlled devices, and so are off in the network.
+        shapes : ((steps, m) array, mapping) or None
+            The network's own profiles, and which of them each entry of the scale follows, if it has one.
         """
-        loads = len(network.load_mw)
-        roles = np.array(
-            [*classify(network.load_mw), *(_role(each.kind, own_pv) for each in network.generators), SOURCE]
-        )
-        forecast, role = np.column_stack([series, np.ones(len(series)), np.zeros(len(series))]), list(range(IDLE + 1))
-        column, device_pv = roles.copy(), {}
+        generator_roles = [_generator_role(generator.kind, own_pv) for generator in network.generators]
+        entry_role = np.array([*classify(network.load_mw), *generator_roles, SOURCE])
+        steps = len(series)
+        forecast = np.column_stack([series, np.ones(steps), np.zeros(steps)])
+        role = list(range(IDLE + 1))
+        column = entry_role.copy()
+
         if shapes:
-            values, follows = shapes
-            pairs = {entry: (shape, roles[entry]) for entry, shape in follows.items() if roles[entry] != IDLE}
-            added = {pair: number for number, pair in enumerate(dict.fromkeys(pairs.values()), len(role))}
-            column[list(pairs)] = [added[pair] for pair in pairs.values()]
-            role += [each for _, each in added]
-            forecast = np.hstack([forecast * (1 + 1j), values[: len(series), [shape for shape, _ in added]]])
+            # A shape gets one column for each role among the entries that follow it, since their errors differ.
+            shape_values, shape_of_entry = shapes
+            added_columns: dict[tuple[int, int], int] = {}
+            for entry, shape in shape_of_entry.items():
+                if entry_role[entry] == IDLE:
+                    continue
+                key = (shape, entry_role[entry])
+                if key not in added_columns:
+                    added_columns[key] = len(role)
+                    role.append(entry_role[entry])
+                column[entry] = added_columns[key]
+            added_shapes = [shape for shape, _ in added_columns]
+            forecast = np.hstack([forecast * (1 + 1j), shape_values[:steps, added_shapes]])
+
+        device_pv = {}
         for number in taken:
-            generator, own = network.generators[number], column[loads + number]
-            if own > IDLE and (keys := generator.device):
-                device_pv[str(keys["name"])] = int(own), 1e3 * generator.p_mw / float(str(keys["p_max_kw"]))
-            column[loads + number] = IDLE
+            generator = network.generators[number]
+            entry = len(network.load_mw) + number
+            has_own_profile = column[entry] > IDLE
+            if has_own_profile and generator.device:
+                stated_share = 1e3 * generator.p_mw / float(str(generator.device["p_max_kw"]))
+                device_pv[str(generator.device["name"])] = (int(column[entry]), stated_share)
+            column[entry] = IDLE
         return cls(forecast, np.array(role), column, device_pv)
 
 
-def _role(kind: str, own_pv: str) -> int:
+def _generator_role(kind: str, own_pv: str) -> int:
     if own_pv == "stated":
         return STEADY
-    return IDLE if kind == "storage" else PV_COLUMN if kind == "pv" or own_pv == "all" else STEADY
+    if kind == "storage":
+        return IDLE
+    if kind == "pv" or own_pv == "all":
+        return PV_COLUMN
+    return STEADY

@@ -1,43 +1,22 @@
-"""What every kind of device shares. Parameters are in kW and kWh, as users give them; methods work in MW and MWh."""
+"""`Device`, the class that every kind of device extends, and the forecast that it plans with."""
 
 import math
-from collections.abc import Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, tzinfo
 from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from flexcore.devices.constraints import Band, DeviceConstraints
-
-
-@dataclass(frozen=True, eq=False)
-class Clock:
-    """When each period of `hours` starts, in seconds from 1970: by the local clock of `zone`, and as time passes."""
-
-    hours: float
-    local_s: np.ndarray
-    elapsed_s: np.ndarray
-    zone: tzinfo | None = None
-
-    @classmethod
-    def of(cls, stamps: Sequence[datetime], hours: float) -> "Clock":
-        local_s = np.array([stamp.replace(tzinfo=UTC).timestamp() for stamp in stamps])
-        elapsed_s = np.array([stamp.timestamp() for stamp in stamps]) if stamps[0].tzinfo else local_s
-        return cls(hours, local_s, elapsed_s, stamps[0].tzinfo)
-
-    def __getitem__(self, span: slice) -> "Clock":
-        return Clock(self.hours, self.local_s[span], self.elapsed_s[span], self.zone)
-
-    def elapsed_at(self, moment: datetime) -> float:
-        """A moment with no UTC offset is on the local clock."""
-        return moment.replace(tzinfo=moment.tzinfo or self.zone or UTC).timestamp()
+from flexcore.devices.clock import Clock
+from flexcore.devices.constraints import DeviceConstraints, LinearConstraint
+from flexcore.devices.simulation.interface import DeviceConditions, DeviceResponse
 
 
 @dataclass(frozen=True, eq=False)
 class PvAvailability:
-    """Available PV as a share of its rating is `pu` (T,), plus `error` (T,) times the sun's axis of zeta."""
+    """Available PV power as a share of the rating: pu[t] + error[t] zeta_pv[t], where |zeta_pv[t]| <= 1."""
 
     pu: np.ndarray
     error: np.ndarray
@@ -45,10 +24,24 @@ class PvAvailability:
 
 @dataclass(frozen=True)
 class Forecast:
-    """Consecutive periods of `hours` each, with the sun and the temperature (T,) that are expected.
+    """What is expected in T consecutive periods.
 
-    `own_pv_availability` is for devices, by name, that have a profile of their own. `storage_mode` says for some
-    whether they are expected to discharge (1) or to charge (-1) in each period.
+    Attributes
+    ----------
+    hours : float
+        The length of a period.
+    pv_pu : (T,) array
+        PV availability, as a share of the rating.
+    outdoor_c : (T,) array
+        The outdoor temperature.
+    pv_error : (T,) array or None
+        The largest error of `pv_pu`. None if the uncertainty set has no axis for PV.
+    own_pv_availability : mapping
+        The availability of devices, by name, that have a profile of their own.
+    clock : Clock or None
+        When the periods are. EVs need it.
+    storage_mode : mapping of (T,) arrays
+        For some batteries, by name, whether they are expected to discharge (1) or to charge (-1) in each period.
     """
 
     hours: float
@@ -59,26 +52,33 @@ class Forecast:
     clock: Clock | None = None
     storage_mode: Mapping[str, np.ndarray] = field(default_factory=dict)
 
-    def with_pv_error(self, zeta: float) -> "Forecast":
-        """As it turns out if the sun's axis of zeta has this value throughout."""
-        own = {
-            name: PvAvailability(sun.pu + zeta * sun.error, 0 * sun.error)
-            for name, sun in self.own_pv_availability.items()
-        }
-        return replace(
-            self, pv_pu=self.pv_pu + zeta * self.pv_availability("").error, pv_error=None, own_pv_availability=own
-        )
+    @property
+    def T(self) -> int:
+        """The number of periods."""
+        return len(self.pv_pu)
 
     def pv_availability(self, device: str) -> PvAvailability:
-        return self.own_pv_availability.get(device) or PvAvailability(
-            self.pv_pu, 0 * self.pv_pu if self.pv_error is None else self.pv_error
-        )
+        """The availability for the device of this name: its own if it has one, and otherwise the feeder's."""
+        if device in self.own_pv_availability:
+            return self.own_pv_availability[device]
+        error = np.zeros(self.T) if self.pv_error is None else self.pv_error
+        return PvAvailability(self.pv_pu, error)
+
+    def with_pv_error(self, zeta: float) -> "Forecast":
+        """The forecast, with no PV error left, that results if zeta_pv has this value in every period."""
+        pv_pu = self.pv_pu if self.pv_error is None else self.pv_pu + zeta * self.pv_error
+        own = {
+            name: PvAvailability(available.pu + zeta * available.error, np.zeros(self.T))
+            for name, available in self.own_pv_availability.items()
+        }
+        return replace(self, pv_pu=pv_pu, pv_error=None, own_pv_availability=own)
 
 
 @dataclass(frozen=True)
 class Control:
-    """Something that an aggregator chooses in each period. A unit of it adds `p` MW to the device's set-point, and `q`
-    Mvar to the reactive power that the device is told to inject.
+    """A decision variable that a device has in each period.
+
+    One unit of it adds `p` MW to the device's real set-point and `q` Mvar to its reactive set-point.
     """
 
     p: float = 0.0
@@ -86,16 +86,40 @@ class Control:
 
 
 class Device(BaseModel):
-    """A kind adds its keys as fields. One with a single control and no state overrides `power_range` alone."""
+    """A controllable device: its parameters, its limits for the aggregator, and its simulation.
+
+    A kind of device is one subclass, listed in `KINDS`. Its fields are its keys in a scenario, in kW and kWh. Its
+    methods work in MW and MWh. An instance never changes: its state, one number such as stored energy, is passed in.
+
+    The aggregator plans with the device's *limits*, which are linear in its controls:
+
+    - `controls`: its decision variables in each period;
+    - `control_range`: their bounds, whatever the state;
+    - `constraints`: all limits and costs over a window, from a given state;
+    - `uncoordinated`: what it does when nobody coordinates it.
+
+    The defaults describe one control between zero and `p_max_kw`, with no state. If only those bounds differ, it is
+    enough to override `power_range`.
+
+    The simulated feeder runs the device's *simulation*, `simulate`, which may be nonlinear. It has no default, and
+    should use the fields alone and none of the methods above. Then a mistake or a simplification in the limits shows
+    up in the results as a device violation.
+
+    Attributes
+    ----------
+    injects : float
+        MW into the grid for each MW of set-point: 1 for a generator or a battery, and -1 for a load.
+    state_name : str
+        "energy" for a state in MWh, "temperature" for an indoor temperature in °C, and empty if there is no state.
+    follows_pv_availability : bool
+        Whether, when uncoordinated, it gives all the PV power that turns out to be available.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
-    injects: ClassVar[float] = 1.0  # MW into the grid for each MW of set-point
+    injects: ClassVar[float] = 1.0
     state_name: ClassVar[str] = ""
-    stores_energy: ClassVar[bool] = False  # its state is in MWh, and is valued when costs are compared
-    follows_pv_availability: ClassVar[bool] = (
-        False  # left alone, it gives whatever the sun allows, and not what was forecast
-    )
+    follows_pv_availability: ClassVar[bool] = False
 
     name: str = Field(min_length=1)
     kind: str
@@ -113,42 +137,86 @@ class Device(BaseModel):
 
     @property
     def q_per_p(self) -> float:
-        """The paper's psi."""
+        """The reactive power that comes with each MW at the fixed power factor, which is the paper's psi."""
         return math.sqrt(1 - self.power_factor**2) / self.power_factor
 
     @property
+    def largest_mw(self) -> float:
+        """The most real power that the device ever carries, in either direction."""
+        return self.p_max_kw / 1e3
+
+    @property
     def initial_state(self) -> float:
+        """The state at the start of a study."""
         return 0.0
+
+    # The limits, for the aggregator
 
     @property
     def controls(self) -> tuple[Control, ...]:
+        """The decision variables of one period. Constraints refer to them by their position here."""
         return (Control(p=1.0),)
 
-    @property
-    def largest_mw(self) -> float:
-        """The most real power that it ever carries, either way."""
-        return self.p_max_kw / 1e3
-
     def power_range(self, forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
-        """Lowest and highest set-point in each period, MW."""
-        return np.zeros_like(forecast.pv_pu), np.full_like(forecast.pv_pu, self.p_max_kw / 1e3)
+        """The lowest (T,) and the highest (T,) real set-point in MW, whatever the state."""
+        return np.zeros(forecast.T), np.full(forecast.T, self.p_max_kw / 1e3)
 
     def control_range(self, forecast: Forecast) -> np.ndarray:
         """Each control's lowest and highest value (2, controls, T), whatever the state."""
         return np.array(self.power_range(forecast))[:, None]
 
     def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:
-        """All that limits the controls, from this state on."""
-        return DeviceConstraints((Band.bounds("power", 0, *self.power_range(forecast)),))
+        """The limits and costs of the controls over a window.
+
+        Parameters
+        ----------
+        state : float
+            The state at the start of the window.
+        forecast : Forecast
+            The window's T periods.
+
+        Returns
+        -------
+        DeviceConstraints
+            They must include `LinearConstraint.bounds` for every control.
+        """
+        low_mw, high_mw = self.power_range(forecast)
+        return DeviceConstraints((LinearConstraint.bounds("power", 0, low_mw, high_mw),))
+
+    def uncoordinated(self, state: float, forecast: Forecast) -> np.ndarray:
+        """The controls (controls, T) that the device chooses by itself, from this state. By default it is off."""
+        return np.zeros((len(self.controls), forecast.T))
+
+    # The simulation, for the simulated feeder
+
+    @abstractmethod
+    def simulate(
+        self, state: np.ndarray, p_mw: np.ndarray, q_mvar: np.ndarray, conditions: DeviceConditions
+    ) -> DeviceResponse:
+        """What the device does in one period, for S samples at once. It must not change its arguments.
+
+        Parameters
+        ----------
+        state : (S,) array
+            The state at the start of the period.
+        p_mw, q_mvar : (S,) arrays
+            The set-points, which may be beyond what the device can do. `q_mvar` is zero unless a control moves it:
+            the network model adds the reactive power that comes with `power_factor`.
+        conditions : DeviceConditions
+            The period's time, PV availability and temperature, as they turn out.
+
+        Returns
+        -------
+        DeviceResponse
+            Powers that differ from the set-points count as a device violation.
+        """
+
+    # Checks of the inputs, before a study starts
 
     def unusable(self, forecast: Forecast) -> str:
-        """Why a study of these periods cannot hold it, in words that follow its name; nothing if it can."""
+        """Why the device cannot be in a study of these periods, as text to follow its name. Empty if it can."""
         return ""
 
     def warnings(self, forecast: Forecast) -> list[str]:
-        """What it cannot do over a whole study, or what is assumed of it, each in words that follow its name."""
+        """What the device cannot do in a study of these periods, or what is assumed, as texts to follow its name."""
         return []
-
-    def uncoordinated(self, state: float, forecast: Forecast) -> np.ndarray:
-        """The controls (controls, T) when nobody coordinates the device."""
-        return np.zeros((len(self.controls), len(forecast.pv_pu)))

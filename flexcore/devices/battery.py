@@ -1,10 +1,6 @@
-"""What storage and EVs share: a battery that loses energy on the way in and on the way out.
+"""What storage and EVs share: a battery that loses energy as it charges and as it discharges."""
 
-Stored energy falls by h max(p / eta_d, eta_c p), which is convex in p. So discharging and charging are two controls,
-whose separate losses are never less than the true ones: that keeps the lower limit. The upper limit is kept with a
-line through zero that is never above the true drain. Its slope is exact for the way that the battery leans.
-"""
-
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -13,95 +9,215 @@ import numpy as np
 from pydantic import Field
 
 from flexcore.devices.base import Control, Forecast
-from flexcore.devices.constraints import Band, Charge, DeviceConstraints, Dynamics, Limit, reachable
+from flexcore.devices.constraints import CostTerm, DeviceConstraints, LinearConstraint
+from flexcore.devices.dynamics import Dynamics, StateLimit
 from flexcore.devices.inverter import Inverter
+
+DISCHARGING = 0  # the numbers of the two real controls of a battery with two-way losses
+CHARGING = 1
 
 
 @dataclass(frozen=True)
-class Spell:
-    """Periods through which one charge is carried, from `state` on. `dynamics` are for the drain, in MW."""
+class Session:
+    """Consecutive periods through which a battery is connected, and carries its energy from each to the next.
+
+    Stationary storage has one session for the whole window, and an EV has one for each stay. The power that drives
+    `dynamics` is the drain of `Battery`.
+    """
 
     periods: slice
-    state: float
+    start_mwh: float
     dynamics: Dynamics
     may_discharge: bool = True
 
 
+@dataclass(frozen=True, eq=False)
+class _EnergyModel:
+    """A battery's limits over a window, in terms of its set-points p and its drain d, both (T,) in MW:
+
+        p_low_mw <= p <= p_high_mw,        low_mwh <= per_drain @ d <= high_mwh.
+
+    The drain adds end_per_drain @ d to the energy at the ends of the sessions. `missed` is the first limit that no
+    schedule can keep.
+    """
+
+    p_low_mw: np.ndarray
+    p_high_mw: np.ndarray
+    per_drain: np.ndarray
+    low_mwh: np.ndarray
+    high_mwh: np.ndarray
+    end_per_drain: np.ndarray
+    missed: StateLimit | None
+
+
 class Battery(Inverter):
+    """A battery with the efficiencies eta_c for charging and eta_d for discharging. A positive p discharges it.
+
+    In a period of h hours its stored energy falls by h d(p), where the *drain* is
+
+        d(p) = max(p / eta_d, eta_c p).
+
+    If it has no losses, or runs in one direction only, d is linear and p is the one real control. Otherwise d is
+    convex, p = p_discharging - p_charging is split into two non-negative controls, and each energy limit is kept with
+    a linear bound on its safe side:
+
+        the lower limit with    p_discharging / eta_d - eta_c p_charging  >=  d(p),
+        the upper limit with    s_t p  <=  d(p),    for a slope s_t from eta_c to 1 / eta_d.
+
+    The second is exact if the battery runs in the direction that the slope was chosen for: its storage mode.
+
+    Wear costs h wear_cost_per_mwh max(u_0, 0) in each period, where the first control u_0 is p or p_discharging.
+    """
+
     state_name: ClassVar[str] = "energy"
-    stores_energy: ClassVar[bool] = True
-    usual_leaning: ClassVar[float] = 0.0
+    default_storage_mode: ClassVar[float] = 0.0  # 1 for discharging, -1 for charging, and 0 for neither
 
     charge_efficiency: float = Field(default=1.0, ge=0.1, le=1)
     discharge_efficiency: float = Field(default=1.0, ge=0.1, le=1)
     wear_cost_per_mwh: float = Field(default=0.0, ge=0)
 
     @property
-    def ratings_kw(self) -> tuple[float, float]:
-        """For charging and for discharging."""
-        raise NotImplementedError
+    @abstractmethod
+    def charge_rating_kw(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def discharge_rating_kw(self) -> float: ...
 
     @property
     def largest_mw(self) -> float:
-        return self.within_kva(max(self.ratings_kw))
+        return self.capped_mw(max(self.charge_rating_kw, self.discharge_rating_kw))
 
     @property
     def two_way_losses(self) -> bool:
-        return self.charge_efficiency * self.discharge_efficiency < 1 and all(self.ratings_kw)
+        """Whether it has losses and can both charge and discharge, so that it needs two real controls."""
+        lossy = self.charge_efficiency * self.discharge_efficiency < 1
+        return lossy and self.charge_rating_kw > 0 and self.discharge_rating_kw > 0
 
     @property
     def real_controls(self) -> tuple[Control, ...]:
-        return (Control(p=1.0), Control(p=-1.0)) if self.two_way_losses else (Control(p=1.0),)
+        if self.two_way_losses:
+            return Control(p=1.0), Control(p=-1.0)
+        return (Control(p=1.0),)
 
     def power_range(self, forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
-        present, (charge_kw, discharge_kw) = self.presence(forecast), self.ratings_kw
-        return -self.within_kva(charge_kw) * present, self.within_kva(discharge_kw) * present
+        presence = self.presence(forecast)
+        low_mw = -self.capped_mw(self.charge_rating_kw) * presence
+        high_mw = self.capped_mw(self.discharge_rating_kw) * presence
+        return low_mw, high_mw
 
     def real_range(self, forecast: Forecast) -> np.ndarray:
-        return self._as_ranges(*self.power_range(forecast))
+        return self._as_control_range(*self.power_range(forecast))
 
     def as_controls(self, p_mw: np.ndarray) -> np.ndarray:
-        """The real controls for these set-points (T,)."""
-        return np.maximum([p_mw, -p_mw], 0) if self.two_way_losses else p_mw[None]
+        """The real controls (real controls, T) that give these set-points (T,)."""
+        if self.two_way_losses:
+            return np.maximum([p_mw, -p_mw], 0)
+        return p_mw[None]
 
-    def _as_ranges(self, p_low: np.ndarray, p_high: np.ndarray) -> np.ndarray:
-        return np.sort([self.as_controls(p_low), self.as_controls(p_high)], axis=0)
+    def session_constraints(
+        self, sessions: Sequence[Session], forecast: Forecast
+    ) -> tuple[DeviceConstraints, StateLimit | None]:
+        """The battery's constraints over a window with these sessions, and the first limit that is out of reach."""
+        energy = self._energy_model(sessions, forecast)
+        if self.two_way_losses:
+            linear = self._two_way_constraints(energy, forecast)
+        else:
+            linear = self._one_control_constraints(energy)
+        linear += self.reactive_constraints(forecast, np.maximum(-energy.p_low_mw, energy.p_high_mw))
+
+        costs = []
+        if self.wear_cost_per_mwh:
+            price = self.wear_cost_per_mwh * forecast.hours
+            costs.append(CostTerm(price, {0: np.eye(forecast.T)}, np.zeros(forecast.T)))
+        stored_mwh = {c: energy.end_per_drain * drain for c, drain in self._drain_per_control.items()}
+        return DeviceConstraints(tuple(linear), costs=tuple(costs), stored_mwh=stored_mwh), energy.missed
+
+    @property
+    def _charging_slope(self) -> float:
+        """The slope of the drain d(p) for p < 0."""
+        return self.charge_efficiency
+
+    @property
+    def _discharging_slope(self) -> float:
+        """The slope of the drain d(p) for p > 0."""
+        return 1 / self.discharge_efficiency
+
+    @property
+    def _drain_per_control(self) -> dict[int, float]:
+        """The drain for one MW of each real control."""
+        if self.two_way_losses:
+            return {DISCHARGING: self._discharging_slope, CHARGING: -self._charging_slope}
+        return {0: self._charging_slope if self.charge_rating_kw else self._discharging_slope}
 
     def _drain(self, p_mw: np.ndarray) -> np.ndarray:
         return np.maximum(p_mw / self.discharge_efficiency, p_mw * self.charge_efficiency)
 
-    def spell_rows(self, spells: Sequence[Spell], forecast: Forecast) -> tuple[DeviceConstraints, list[Limit]]:
-        """Its rows, and the limits that are out of its reach."""
-        T, (p_low, p_high), missed = len(forecast.pv_pu), self.power_range(forecast), list[Limit]()
-        into, out_of = self.charge_efficiency, 1 / self.discharge_efficiency
-        per_drain, stored, room = np.zeros((T, T)), np.zeros(T), np.outer([-1, 1], np.full(T, np.inf))
-        for spell in spells:
-            span = spell.periods
-            ends = self._drain(p_low[span]), self._drain(p_high[span]) * spell.may_discharge
-            drain, states, limit = reachable(spell.dynamics, spell.state, *ends)
-            p_low[span], p_high[span] = np.minimum(drain / out_of, drain / into)
-            idle, per_drain[span, span] = spell.dynamics.response(spell.state)
-            room[:, span], stored[span] = states - idle, per_drain[span, span][-1]
-            if self.two_way_losses:  # the line below the drain may take the state above any that is truly reached
-                room[1, span] = (
-                    np.where(np.isfinite(states[1]), np.maximum(states[1], spell.dynamics.high), np.inf) - idle
-                )
-            missed += [limit] if limit else []
-        (low, high), eye = self._as_ranges(p_low, p_high), np.eye(T)
-        if self.two_way_losses:
-            storage_mode = forecast.storage_mode.get(self.name, np.full(T, self.usual_leaning))
-            slope = np.select(
-                [p_high <= 0, p_low >= 0, storage_mode < 0, storage_mode > 0], [into, out_of, into, out_of], 1.0
-            )
-            drains, unlimited = {0: out_of, 1: -into}, np.full(T, np.inf)
-            bands = [Band.bounds(name, c, low[c], high[c]) for c, name in enumerate(("discharging", "charging"))]
-            bands.append(Band("lowest energy", {c: per_drain * each for c, each in drains.items()}, room[0], unlimited))
-            bands.append(Band("highest energy", {0: per_drain * slope, 1: -per_drain * slope}, -unlimited, room[1]))
-        else:
-            drains = {0: into if self.ratings_kw[0] else out_of}
-            bands = [Band.bounds("power", 0, low[0], high[0]), Band("energy", {0: per_drain * drains[0]}, *room)]
-        bands += self.reactive_bands(forecast, np.maximum(-p_low, p_high))
-        wear = [Charge(self.wear_cost_per_mwh * forecast.hours, {0: eye}, np.zeros(T))] * bool(self.wear_cost_per_mwh)
-        return DeviceConstraints(
-            tuple(bands), "", tuple(wear), {c: stored * each for c, each in drains.items()}
-        ), missed
+    def _power_for(self, drain_mw: np.ndarray) -> np.ndarray:
+        """The inverse of `_drain`."""
+        return np.minimum(drain_mw / self._discharging_slope, drain_mw / self._charging_slope)
+
+    def _as_control_range(self, p_low_mw: np.ndarray, p_high_mw: np.ndarray) -> np.ndarray:
+        """The real controls' lowest and highest values (2, real controls, T) for this range of set-points."""
+        return np.sort([self.as_controls(p_low_mw), self.as_controls(p_high_mw)], axis=0)
+
+    def _energy_model(self, sessions: Sequence[Session], forecast: Forecast) -> _EnergyModel:
+        """Each session's dynamics, tightened to what is reachable. Between sessions the energy has no limits."""
+        T = forecast.T
+        p_low_mw, p_high_mw = self.power_range(forecast)
+        per_drain = np.zeros((T, T))
+        low_mwh = np.full(T, -np.inf)
+        high_mwh = np.full(T, np.inf)
+        end_per_drain = np.zeros(T)
+        missed = None
+        for session in sessions:
+            span = session.periods
+            least_drain_mw = self._drain(p_low_mw[span])
+            most_drain_mw = self._drain(p_high_mw[span]) if session.may_discharge else np.zeros_like(least_drain_mw)
+            reachable = session.dynamics.reachable(session.start_mwh, least_drain_mw, most_drain_mw)
+            p_low_mw[span], p_high_mw[span] = self._power_for(reachable.p_mw)
+            missed = missed or reachable.missed
+
+            lowest_mwh, highest_mwh = reachable.state
+            if self.two_way_losses:
+                # The upper limit is kept with an overestimate of the energy, which may pass any energy that is really
+                # reached. So that limit is not tightened below the capacity.
+                highest_mwh = np.maximum(highest_mwh, session.dynamics.high)
+            idle_mwh, session_per_drain = session.dynamics.unrolled(session.start_mwh)
+            per_drain[span, span] = session_per_drain
+            low_mwh[span] = lowest_mwh - idle_mwh
+            high_mwh[span] = highest_mwh - idle_mwh
+            end_per_drain[span] = session_per_drain[-1]
+        return _EnergyModel(p_low_mw, p_high_mw, per_drain, low_mwh, high_mwh, end_per_drain, missed)
+
+    def _one_control_constraints(self, energy: _EnergyModel) -> list[LinearConstraint]:
+        per_mw = energy.per_drain * self._drain_per_control[0]
+        low, high = self._as_control_range(energy.p_low_mw, energy.p_high_mw)
+        return [
+            LinearConstraint.bounds("power", 0, low[0], high[0]),
+            LinearConstraint("energy", {0: per_mw}, energy.low_mwh, energy.high_mwh),
+        ]
+
+    def _two_way_constraints(self, energy: _EnergyModel, forecast: Forecast) -> list[LinearConstraint]:
+        low, high = self._as_control_range(energy.p_low_mw, energy.p_high_mw)
+        underestimate = {c: energy.per_drain * drain for c, drain in self._drain_per_control.items()}
+        per_mw = energy.per_drain * self._upper_limit_slope(energy, forecast)
+        overestimate = {DISCHARGING: per_mw, CHARGING: -per_mw}
+        unlimited = np.full(forecast.T, np.inf)
+        return [
+            LinearConstraint.bounds("discharging", DISCHARGING, low[DISCHARGING], high[DISCHARGING]),
+            LinearConstraint.bounds("charging", CHARGING, low[CHARGING], high[CHARGING]),
+            LinearConstraint("lowest energy", underestimate, energy.low_mwh, unlimited),
+            LinearConstraint("highest energy", overestimate, -unlimited, energy.high_mwh),
+        ]
+
+    def _upper_limit_slope(self, energy: _EnergyModel, forecast: Forecast) -> np.ndarray:
+        """The slopes s (T,): exact for the direction that the battery must take, or else is expected to, or else 1."""
+        mode = forecast.storage_mode.get(self.name, np.full(forecast.T, self.default_storage_mode))
+        cannot_discharge = energy.p_high_mw <= 0
+        cannot_charge = energy.p_low_mw >= 0
+        return np.select(
+            [cannot_discharge, cannot_charge, mode < 0, mode > 0],
+            [self._charging_slope, self._discharging_slope, self._charging_slope, self._discharging_slope],
+            default=1.0,
+        )

@@ -1,5 +1,6 @@
 """What HVAC and heat pumps share: a building whose temperature must stay in a band."""
 
+from abc import abstractmethod
 from datetime import datetime, timedelta
 from typing import Any, ClassVar, Self
 
@@ -7,15 +8,21 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from flexcore.devices.base import Device, Forecast
-from flexcore.devices.constraints import Band, Charge, DeviceConstraints, Dynamics, Limit, reachable
+from flexcore.devices.constraints import CostTerm, DeviceConstraints, LinearConstraint
+from flexcore.devices.dynamics import Dynamics, StateLimit
 
 
-def mid_band_c(given: dict[str, Any]) -> float:
+def _mid_band_c(given: dict[str, Any]) -> float:
     return float(given.get("temp_min_c", 0.0) + given.get("temp_max_c", 0.0)) / 2
 
 
 class Building(Device):
-    """A kind gives its `dynamics`, and says why it cannot keep a limit."""
+    """A load p that drives an indoor temperature F, by the `dynamics` of a subclass. Its limits are
+
+        0 <= p_t <= p_max,        temp_min <= F_t <= temp_max,
+
+    and a period of h hours costs h discomfort_cost |F_t - thermostat|.
+    """
 
     injects: ClassVar[float] = -1.0
     state_name: ClassVar[str] = "temperature"
@@ -23,8 +30,8 @@ class Building(Device):
     power_factor: float = Field(default=0.95, ge=-1, le=1)
     temp_min_c: float = 20.0
     temp_max_c: float = 26.0
-    temp_initial_c: float = Field(default_factory=mid_band_c)
-    thermostat_c: float = Field(default_factory=mid_band_c)
+    temp_initial_c: float = Field(default_factory=_mid_band_c)
+    thermostat_c: float = Field(default_factory=_mid_band_c)
     discomfort_cost: float = Field(default=0.0, ge=0)  # for each °C and hour away from the thermostat
 
     @model_validator(mode="after")
@@ -40,37 +47,64 @@ class Building(Device):
     def initial_state(self) -> float:
         return self.temp_initial_c
 
+    @abstractmethod
     def dynamics(self, forecast: Forecast) -> Dynamics:
-        raise NotImplementedError
+        """The indoor temperature in °C, driven by the electric power."""
 
-    def cause(self, too_hot: bool) -> str:
-        raise NotImplementedError
+    @abstractmethod
+    def why_outside_band(self, too_hot: bool) -> str:
+        """Why the building gets too hot, or else too cold, and which keys to change. It follows "as" in a message."""
+
+    def thermal_dynamics(self, retention: float, c_per_mw: float | np.ndarray, forecast: Forecast) -> Dynamics:
+        """The law F_t = retention F_{t-1} + (1 - retention) outdoor_t + c_per_mw p_t, within the building's band."""
+        return Dynamics(
+            retention=retention,
+            gain=c_per_mw,
+            drift=(1 - retention) * forecast.outdoor_c,
+            low=self.temp_min_c,
+            high=self.temp_max_c,
+            end_low=self.temp_min_c,
+        )
 
     def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:
         dynamics = self.dynamics(forecast)
-        power, (low, high), missed = reachable(dynamics, state, *self.power_range(forecast))
-        idle_c, per_mw = dynamics.response(state)
-        bands = Band.bounds("power", 0, *power), Band(self.state_name, {0: per_mw}, low - idle_c, high - idle_c)
-        ways, price = (1, -1) if self.discomfort_cost else (), self.discomfort_cost * forecast.hours
-        charges = tuple(Charge(price, {0: way * per_mw}, way * (idle_c - self.thermostat_c)) for way in ways)
-        return DeviceConstraints(bands, self._out_of_reach(missed) if missed else "", charges)
+        reachable = dynamics.reachable(state, *self.power_range(forecast))
+        low_mw, high_mw = reachable.p_mw
+        low_c, high_c = reachable.state
+        idle_c, c_per_mw = dynamics.unrolled(state)
+        power = LinearConstraint.bounds("power", 0, low_mw, high_mw)
+        temperature = LinearConstraint("temperature", {0: c_per_mw}, low_c - idle_c, high_c - idle_c)
 
-    def warnings(self, forecast: Forecast) -> list[str]:
-        if not (missed := self.dynamics(forecast).first_missed(self.initial_state, *self.power_range(forecast))):
-            return []
-        assert forecast.clock
-        when = datetime(1970, 1, 1) + timedelta(seconds=forecast.clock.local_s[missed[0]])
-        return [f"{self._out_of_reach(missed[1])}, first on {when:%Y-%m-%d}"]
-
-    def _out_of_reach(self, limit: Limit) -> str:
-        hot = limit == "high"
-        bound = f"below temp_max_c ({self.temp_max_c:g})" if hot else f"above temp_min_c ({self.temp_min_c:g})"
-        return f"cannot stay {bound}, as {self.cause(hot)}"
+        costs = []
+        if self.discomfort_cost:
+            price = self.discomfort_cost * forecast.hours
+            for sign in (1, -1):  # |x| = max(x, 0) + max(-x, 0)
+                costs.append(CostTerm(price, {0: sign * c_per_mw}, sign * (idle_c - self.thermostat_c)))
+        unreachable = self._unreachable_message(reachable.missed) if reachable.missed else ""
+        return DeviceConstraints((power, temperature), unreachable, tuple(costs))
 
     def uncoordinated(self, state: float, forecast: Forecast) -> np.ndarray:
-        dynamics, p_mw = self.dynamics(forecast), np.zeros_like(forecast.pv_pu)
-        for t, gain in enumerate(np.broadcast_to(dynamics.gain, len(p_mw))):
-            needed_mw = (self.thermostat_c - dynamics.advance(state, 0.0, t)) / gain
+        """In each period it takes the power that brings the temperature nearest to the thermostat."""
+        dynamics = self.dynamics(forecast)
+        p_mw = np.zeros(forecast.T)
+        indoor_c = state
+        for t in range(forecast.T):
+            idle_c = dynamics.advance(indoor_c, 0.0, t)
+            needed_mw = (self.thermostat_c - idle_c) / dynamics.gain_at(t)
             p_mw[t] = min(max(needed_mw, 0.0), self.p_max_kw / 1e3)
-            state = dynamics.advance(state, p_mw[t], t)
+            indoor_c = dynamics.advance(indoor_c, p_mw[t], t)
         return p_mw[None]
+
+    def warnings(self, forecast: Forecast) -> list[str]:
+        missed = self.dynamics(forecast).first_missed(self.initial_state, *self.power_range(forecast))
+        if missed is None:
+            return []
+        period, limit = missed
+        assert forecast.clock
+        when = datetime(1970, 1, 1) + timedelta(seconds=forecast.clock.local_s[period])
+        return [f"{self._unreachable_message(limit)}, first on {when:%Y-%m-%d}"]
+
+    def _unreachable_message(self, limit: StateLimit) -> str:
+        if limit == "high":
+            return f"cannot stay below temp_max_c ({self.temp_max_c:g}), as {self.why_outside_band(too_hot=True)}"
+        return f"cannot stay above temp_min_c ({self.temp_min_c:g}), as {self.why_outside_band(too_hot=False)}"

@@ -9,19 +9,34 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from flexcore.devices.base import Clock, Forecast
-from flexcore.devices.battery import Battery, Spell
-from flexcore.devices.constraints import DeviceConstraints, Dynamics
+from flexcore.devices.base import Forecast
+from flexcore.devices.battery import Battery, Session
+from flexcore.devices.clock import Clock
+from flexcore.devices.constraints import DeviceConstraints
+from flexcore.devices.dynamics import Dynamics
+from flexcore.devices.simulation.ev import simulate_ev
+from flexcore.devices.simulation.interface import DeviceConditions, DeviceResponse
 
-DAY_S, EPOCH = 86_400, datetime(1970, 1, 1)
-NEARLY_FULL = (
-    0.99  # one that must leave fuller does not discharge: its two energy limits would leave no room for losses
-)
+DAY_S = 86_400
+EPOCH = datetime(1970, 1, 1)
+# An EV that must leave fuller than this does not discharge. The bounds on its energy from above and from below differ
+# by its losses, and both would have to fit between soc_depart and full.
+NEARLY_FULL = 0.99
 
 
 @dataclass(frozen=True, eq=False)
 class Stay:
-    """The `share` of each of some `periods` for which it is present, and its `hours` there before and after them."""
+    """The part of one stay, from an arrival to the next departure, that falls within a window.
+
+    Attributes
+    ----------
+    periods : slice
+        The window's periods in which the EV is present.
+    share : array
+        The share of each of those periods for which it is present.
+    hours_before, hours_after : float
+        How much of the stay lies before and after the window.
+    """
 
     periods: slice
     share: np.ndarray
@@ -29,8 +44,31 @@ class Stay:
     hours_after: float
 
 
+def _default_soc_min(given: dict[str, Any]) -> float:
+    return min(0.1, given.get("soc_arrive", 0.0))
+
+
+def _is_time_of_day(text: str) -> bool:
+    """Whether a validated `arrive` or `depart` has no date."""
+    return len(text) <= len("18:00:00")
+
+
 class EV(Battery):
-    usual_leaning: ClassVar[float] = -1.0
+    """An electric vehicle of capacity E, which stays once or every day. `p_max_kw` is its charging power.
+
+    In a stay it starts with soc_arrive E. In periods of h hours, with the drain d of `Battery`,
+
+        e_t = e_{t-1} - h d(p_t),        soc_min E <= e_t <= E,
+        -share_t p_max <= p_t <= share_t discharge_max,
+
+    where share_t is the part of the period for which it is present. In the stay's last period within the window,
+
+        e_t >= soc_depart E - eta_c p_max hours_after,
+
+    so that charging at full power for the rest of the stay still reaches `soc_depart`.
+    """
+
+    default_storage_mode: ClassVar[float] = -1.0
 
     kind: Literal["ev"] = "ev"
     energy_kwh: float = Field(gt=0)
@@ -39,12 +77,17 @@ class EV(Battery):
     depart: str
     soc_arrive: float = Field(ge=0, le=1)
     soc_depart: float = Field(ge=0, le=1)
-    soc_min: float = Field(default_factory=lambda given: min(0.1, given.get("soc_arrive", 0.0)), ge=0, lt=1)
+    soc_min: float = Field(default_factory=_default_soc_min, ge=0, lt=1)
 
     @field_validator("arrive", "depart", mode="before")
     @classmethod
     def _is_a_time(cls, value: Any) -> str:
-        text = re.sub(r"^24:00(:00)?$", "00:00", re.sub(r"^(?=\d:)", "0", str(value).strip()))
+        """Spell the time as 18:00, 18:00:30 or 2026-07-15 18:00:00."""
+        text = str(value).strip()
+        if re.match(r"\d:", text):
+            text = f"0{text}"
+        if text in ("24:00", "24:00:00"):
+            text = "00:00"
         try:
             if re.fullmatch(r"\d\d:\d\d(:\d\d)?", text):
                 return time.fromisoformat(text).isoformat().removesuffix(":00")
@@ -58,12 +101,13 @@ class EV(Battery):
 
     @model_validator(mode="after")
     def _has_a_stay(self) -> Self:
-        if self.daily != (len(self.depart) <= 8):
+        if _is_time_of_day(self.arrive) != _is_time_of_day(self.depart):
             raise ValueError("arrive and depart must both be times of day, or both have a date")
         if self.daily and self.arrive == self.depart:
             raise ValueError("arrive and depart are the same time of day; for a battery that never leaves, use storage")
         if not self.daily:
-            arrive, depart = datetime.fromisoformat(self.arrive), datetime.fromisoformat(self.depart)
+            arrive = datetime.fromisoformat(self.arrive)
+            depart = datetime.fromisoformat(self.depart)
             if bool(arrive.tzinfo) != bool(depart.tzinfo) or depart <= arrive:
                 raise ValueError("depart must come after arrive, and both or neither have a UTC offset")
         if self.soc_arrive < self.soc_min:
@@ -72,94 +116,135 @@ class EV(Battery):
 
     @property
     def daily(self) -> bool:
-        return len(self.arrive) <= 8
+        """Whether it arrives and departs at the same times every day."""
+        return _is_time_of_day(self.arrive)
 
     @property
-    def ratings_kw(self) -> tuple[float, float]:
-        return self.p_max_kw, self.discharge_max_kw
+    def charge_rating_kw(self) -> float:
+        return self.p_max_kw
+
+    @property
+    def discharge_rating_kw(self) -> float:
+        return self.discharge_max_kw
 
     @property
     def initial_state(self) -> float:
         return self.soc_arrive * self.energy_kwh / 1e3
 
     def stays(self, forecast: Forecast) -> list[Stay]:
-        """Those that touch these periods."""
+        """The stays that overlap the forecast's periods."""
         assert forecast.clock, "an EV needs to know when the periods are"
-        clock, length_s, stays = forecast.clock, 3600 * forecast.hours, []
-        first_s = float(clock.elapsed_s[0])
-        last_s = first_s + length_s * len(clock.local_s)
-        for arrive_s, depart_s in self._times_s(clock):
-            if arrive_s < last_s and depart_s > max(first_s, arrive_s):
-                start, stop = (
-                    (max(arrive_s, first_s) - first_s) / length_s,
-                    (min(depart_s, last_s) - first_s) / length_s,
+        period_s = 3600 * forecast.hours
+        window_start_s = float(forecast.clock.elapsed_s[0])
+        window_end_s = window_start_s + period_s * len(forecast.clock.local_s)
+        stays = []
+        for arrive_s, depart_s in self._stay_times_s(forecast.clock):
+            from_s = max(arrive_s, window_start_s)
+            until_s = min(depart_s, window_end_s)
+            if until_s <= from_s:
+                continue
+            # These count periods from the window's start. An overlap that is only a rounding error does not count.
+            start = (from_s - window_start_s) / period_s
+            stop = (until_s - window_start_s) / period_s
+            periods = np.arange(int(start + 1e-9), int(np.ceil(stop - 1e-9)))
+            if len(periods):
+                stay = Stay(
+                    periods=slice(periods[0], periods[-1] + 1),
+                    share=np.minimum(periods + 1, stop) - np.maximum(periods, start),
+                    hours_before=max(window_start_s - arrive_s, 0) / 3600,
+                    hours_after=max(depart_s - window_end_s, 0) / 3600,
                 )
-                periods = np.arange(int(start + 1e-9), int(np.ceil(stop - 1e-9)))
-                share = np.minimum(periods + 1, stop) - np.maximum(periods, start)
-                around = max(first_s - arrive_s, 0) / 3600, max(depart_s - last_s, 0) / 3600
-                stays += [Stay(slice(periods[0], periods[-1] + 1), share, *around)] if len(periods) else []
+                stays.append(stay)
         return stays
 
-    def _times_s(self, clock: Clock) -> list[tuple[float, float]]:
+    def _stay_times_s(self, clock: Clock) -> list[tuple[float, float]]:
+        """The arrival and the departure, in elapsed seconds, of every stay that may overlap the clock's periods."""
         if not self.daily:
-            moments = [datetime.fromisoformat(each) for each in (self.arrive, self.depart)]
-            arrive_s, depart_s = (clock.elapsed_at(each) for each in moments)
-            return [(arrive_s, depart_s)]
-        arrive, depart = (datetime.combine(EPOCH, time.fromisoformat(each)) for each in (self.arrive, self.depart))
-        depart += timedelta(days=depart < arrive)
-        last_s = clock.local_s[-1] + 3600 * clock.hours
-        days = [timedelta(days=day) for day in range(int(clock.local_s[0] // DAY_S) - 1, int(last_s // DAY_S) + 1)]
+            arrive = datetime.fromisoformat(self.arrive)
+            depart = datetime.fromisoformat(self.depart)
+            return [(clock.elapsed_at(arrive), clock.elapsed_at(depart))]
+
+        arrive = datetime.combine(EPOCH, time.fromisoformat(self.arrive))
+        depart = datetime.combine(EPOCH, time.fromisoformat(self.depart))
+        if depart < arrive:
+            depart += timedelta(days=1)
+        first_day = int(clock.local_s[0] // DAY_S) - 1  # a stay may have begun on the day before
+        last_day = int((clock.local_s[-1] + 3600 * clock.hours) // DAY_S)
+        days = [timedelta(days=day) for day in range(first_day, last_day + 1)]
         return [(clock.elapsed_at(arrive + day), clock.elapsed_at(depart + day)) for day in days]
 
     def presence(self, forecast: Forecast) -> np.ndarray:
-        present = np.zeros_like(forecast.pv_pu)
+        presence = np.zeros(forecast.T)
         for stay in self.stays(forecast):
-            present[stay.periods] += stay.share
-        return present
-
-    @property
-    def _mwh_per_hour(self) -> float:
-        return self.charge_efficiency * self.within_kva(self.p_max_kw)
+            presence[stay.periods] += stay.share
+        return presence
 
     def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:
-        full_mwh, spells = self.energy_kwh / 1e3, []
+        capacity_mwh = self.energy_kwh / 1e3
+        may_discharge = self.soc_depart <= NEARLY_FULL
+        sessions = []
         for stay in self.stays(forecast):
-            # Where it leaves after the window, the window must end with a charge from which it can still get there.
-            floor_mwh = self.soc_depart * full_mwh - self._mwh_per_hour * stay.hours_after
-            dynamics = Dynamics(1.0, -forecast.hours, 0 * stay.share, self.soc_min * full_mwh, full_mwh, floor_mwh)
-            start_mwh = state if stay.hours_before else self.initial_state
-            spells.append(Spell(stay.periods, start_mwh, dynamics, self.soc_depart <= NEARLY_FULL))
-        constraints, missed = self.spell_rows(spells, forecast)
-        return replace(constraints, unreachable=self._short if missed else "")
+            dynamics = Dynamics(
+                retention=1.0,
+                gain=-forecast.hours,
+                drift=np.zeros_like(stay.share),
+                low=self.soc_min * capacity_mwh,
+                high=capacity_mwh,
+                end_low=self.soc_depart * capacity_mwh - self._charging_mwh_per_hour * stay.hours_after,
+            )
+            sessions.append(Session(stay.periods, self._start_mwh(stay, state), dynamics, may_discharge))
+        constraints, missed = self.session_constraints(sessions, forecast)
+        if missed is None:
+            return constraints
+        return replace(constraints, unreachable=self._shortfall_message)
 
-    @property
-    def _short(self) -> str:
-        return f"cannot reach soc_depart ({self.soc_depart:g}) before it leaves, so it charges as far as it can"
+    def uncoordinated(self, state: float, forecast: Forecast) -> np.ndarray:
+        """It charges at full power from its arrival until it is full."""
+        p_mw = np.zeros(forecast.T)
+        mw_per_stored_mwh = 1 / (self.charge_efficiency * forecast.hours)
+        for stay in self.stays(forecast):
+            headroom_mwh = max(self.energy_kwh / 1e3 - self._start_mwh(stay, state), 0)
+            at_full_power_mwh = np.cumsum(stay.share) * forecast.hours * self._charging_mwh_per_hour
+            charged_mwh = np.minimum(at_full_power_mwh, headroom_mwh)
+            p_mw[stay.periods] = -mw_per_stored_mwh * np.diff(charged_mwh, prepend=0)
+        return self.with_zero_reactive(self.as_controls(p_mw))
 
-    def warnings(self, forecast: Forecast) -> list[str]:
-        if not (stays := self.stays(forecast)):
-            return ["is never present in these periods"]
-        needed_mwh = (self.soc_depart - self.soc_arrive) * self.energy_kwh / 1e3
-        hours = min(forecast.hours * stay.share.sum() + stay.hours_after for stay in stays)
-        found = [self._short] * bool(self._mwh_per_hour * hours < needed_mwh - 1e-9)
-        return found + ["is already there when the run starts, and is taken to hold soc_arrive then"] * bool(
-            stays[0].hours_before
-        )
+    def simulate(
+        self, state: np.ndarray, p_mw: np.ndarray, q_mvar: np.ndarray, conditions: DeviceConditions
+    ) -> DeviceResponse:
+        return simulate_ev(self, state, p_mw, q_mvar, conditions)
 
     def unusable(self, forecast: Forecast) -> str:
         assert forecast.clock
         if not self.daily and datetime.fromisoformat(self.arrive).tzinfo and forecast.clock.zone is None:
             return "has times with a UTC offset, and the scenario has none; set time.timezone"
-        stays = self.stays(forecast)
-        if any(one.periods.stop > next_one.periods.start for one, next_one in pairwise(stays)):
-            return "leaves and comes back within one period; lower time.step_minutes"
+        for stay, next_stay in pairwise(self.stays(forecast)):
+            if stay.periods.stop > next_stay.periods.start:
+                return "leaves and comes back within one period; lower time.step_minutes"
         return ""
 
-    def uncoordinated(self, state: float, forecast: Forecast) -> np.ndarray:
-        """Full power from its arrival until it is full."""
-        p_mw, per_mwh = np.zeros_like(forecast.pv_pu), 1 / (self.charge_efficiency * forecast.hours)
-        for stay in self.stays(forecast):
-            room_mwh = max(self.energy_kwh / 1e3 - (state if stay.hours_before else self.initial_state), 0)
-            charged_mwh = np.minimum(np.cumsum(stay.share) * forecast.hours * self._mwh_per_hour, room_mwh)
-            p_mw[stay.periods] = -per_mwh * np.diff(charged_mwh, prepend=0)
-        return self.with_no_reactive(self.as_controls(p_mw))
+    def warnings(self, forecast: Forecast) -> list[str]:
+        stays = self.stays(forecast)
+        if not stays:
+            return ["is never present in these periods"]
+        warnings = []
+        needed_mwh = (self.soc_depart - self.soc_arrive) * self.energy_kwh / 1e3
+        shortest_hours = min(forecast.hours * stay.share.sum() + stay.hours_after for stay in stays)
+        if self._charging_mwh_per_hour * shortest_hours < needed_mwh - 1e-9:
+            warnings.append(self._shortfall_message)
+        if stays[0].hours_before:
+            warnings.append("is already there when the run starts, and is taken to hold soc_arrive then")
+        return warnings
+
+    def _start_mwh(self, stay: Stay, state: float) -> float:
+        """The energy with which a stay starts: the present `state` if it is under way, and otherwise `soc_arrive`."""
+        return state if stay.hours_before else self.initial_state
+
+    @property
+    def _charging_mwh_per_hour(self) -> float:
+        """How fast the stored energy rises at full power."""
+        return self.charge_efficiency * self.capped_mw(self.p_max_kw)
+
+    @property
+    def _shortfall_message(self) -> str:
+        return f"cannot reach soc_depart ({self.soc_depart:g}) before it leaves, so it charges as far as it can"

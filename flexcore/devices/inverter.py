@@ -7,13 +7,19 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from flexcore.devices.base import Control, Device, Forecast
-from flexcore.devices.constraints import Band
+from flexcore.devices.constraints import LinearConstraint
 
-CHORD_RAD = math.radians(18)  # the longest side of the polygon within the kVA circle, which gives up 1.2% of the radius
+# The widest angle that a side of the polygon inside the kVA circle spans. It gives up 1 - cos(9°) = 1.2% of the radius.
+MAX_SIDE_RAD = math.radians(18)
 
 
 class Inverter(Device):
-    """A kind gives its `real_controls`. Reactive power, if it is controlled, comes after them."""
+    """A device whose reactive power q can be controlled, if `reactive_share` is above zero. Its limits are
+
+        |q| <= reactive_share p_max,        p^2 + q^2 <= kva^2.
+
+    A subclass gives its `real_controls`, and q comes after them.
+    """
 
     reactive_share: float = Field(default=0.0, ge=0, le=2)  # of p_max_kw
     kva: float | None = Field(default=None, gt=0)
@@ -32,50 +38,83 @@ class Inverter(Device):
 
     @property
     def controls(self) -> tuple[Control, ...]:
-        return (*self.real_controls, *[Control(q=1.0)] * bool(self.reactive_share))
-
-    def within_kva(self, p_kw: float) -> float:
-        """This much real power, or what the inverter can carry if that is less, in MW."""
-        return min(p_kw, (self.kva or math.inf) * abs(self.power_factor)) / 1e3
-
-    def presence(self, forecast: Forecast) -> np.ndarray:
-        """The share of each period for which it is connected."""
-        return np.ones_like(forecast.pv_pu)
-
-    def real_range(self, forecast: Forecast) -> np.ndarray:
-        return np.array(self.power_range(forecast))[:, None]
-
-    def control_range(self, forecast: Forecast) -> np.ndarray:
-        if not self.reactive_share:
-            return self.real_range(forecast)
-        q_mvar = self.within_kva(self.reactive_share * self.p_max_kw) * self.presence(forecast)
-        return np.concatenate([self.real_range(forecast), np.array([[-q_mvar], [q_mvar]])], axis=1)
-
-    def with_no_reactive(self, real: np.ndarray) -> np.ndarray:
-        """All its controls (controls, T), from the real ones."""
-        return np.vstack([real, np.zeros((len(self.controls) - len(real), real.shape[1]))])
-
-    def reactive_bands(self, forecast: Forecast, p_most_mw: np.ndarray) -> list[Band]:
-        """For real power of up to this size (T,), either way. Sides of the polygon that cannot bind get no limit."""
-        if not self.reactive_share:
-            return []
-        present, own = self.presence(forecast), len(self.real_controls)
-        q_mvar, eye = self.within_kva(self.reactive_share * self.p_max_kw), np.eye(len(present))
-        bands = [Band.bounds("reactive power", own, -q_mvar * present, q_mvar * present)]
-        if self.kva is None:
-            return bands
-        rating = self.kva / 1e3
-        first, last = math.acos(min(self.largest_mw / rating, 1)), math.asin(q_mvar / rating)
-        sides = max(math.ceil((last - first) / CHORD_RAD - 1e-9), 0)
-        for side, way in ((side, way) for side in range(sides) for way in (1, -1)):
-            half = (last - first) / sides / 2
-            along, across = math.cos(first + (2 * side + 1) * half), math.sin(first + (2 * side + 1) * half)
-            limit = rating * math.cos(half) * present
-            limit = np.where(along * p_most_mw + across * q_mvar * present > limit, limit, np.inf)
-            weights = {c: along * control.p * eye for c, control in enumerate(self.real_controls)}
-            bands.append(Band("rating in kVA", weights | {own: way * across * eye}, -limit, limit))
-        return bands
+        if self.reactive_share:
+            return (*self.real_controls, Control(q=1.0))
+        return self.real_controls
 
     @property
     def largest_mw(self) -> float:
-        return self.within_kva(self.p_max_kw)
+        return self.capped_mw(self.p_max_kw)
+
+    @property
+    def largest_mvar(self) -> float:
+        """The most reactive power that it can be told to give, in either direction."""
+        return self.capped_mw(self.reactive_share * self.p_max_kw)
+
+    def capped_mw(self, p_kw: float) -> float:
+        """This power in MW, or what the inverter can carry at its power factor if that is less."""
+        inverter_kw = math.inf if self.kva is None else self.kva * abs(self.power_factor)
+        return min(p_kw, inverter_kw) / 1e3
+
+    def presence(self, forecast: Forecast) -> np.ndarray:
+        """The share (T,) of each period for which the device is connected. Its power limits are scaled by this."""
+        return np.ones(forecast.T)
+
+    def real_range(self, forecast: Forecast) -> np.ndarray:
+        """Each real control's lowest and highest value (2, real controls, T)."""
+        return np.array(self.power_range(forecast))[:, None]
+
+    def control_range(self, forecast: Forecast) -> np.ndarray:
+        real_range = self.real_range(forecast)
+        if not self.reactive_share:
+            return real_range
+        q_mvar = self.largest_mvar * self.presence(forecast)
+        reactive_range = np.array([[-q_mvar], [q_mvar]])
+        return np.concatenate([real_range, reactive_range], axis=1)
+
+    def with_zero_reactive(self, real: np.ndarray) -> np.ndarray:
+        """All controls (controls, T), from the real ones and no reactive power."""
+        reactive = np.zeros((len(self.controls) - len(real), real.shape[1]))
+        return np.vstack([real, reactive])
+
+    def reactive_constraints(self, forecast: Forecast, p_most_mw: np.ndarray) -> list[LinearConstraint]:
+        """The bounds on q and the rating in kVA, for a real power of at most `p_most_mw` (T,) in either direction."""
+        if not self.reactive_share:
+            return []
+        presence = self.presence(forecast)
+        q_most_mvar = self.largest_mvar * presence
+        bounds = LinearConstraint.bounds("reactive power", len(self.real_controls), -q_most_mvar, q_most_mvar)
+        return [bounds, *self._kva_polygon(presence, p_most_mw)]
+
+    def _kva_polygon(self, presence: np.ndarray, p_most_mw: np.ndarray) -> list[LinearConstraint]:
+        """The circle p^2 + q^2 <= S^2, replaced by chords inside it.
+
+        The bounds on p and q leave only the arc from the angle acos(p_max / S) to asin(q_max / S), and its mirror
+        images. That arc is split into equal parts of angle 2 a. The chord whose middle is at the angle phi gives
+
+            |p cos(phi) ± q sin(phi)| <= S cos(a) presence.
+        """
+        if self.kva is None:
+            return []
+        rating_mva = self.kva / 1e3
+        q_max_mvar = self.largest_mvar
+        first_rad = math.acos(min(self.largest_mw / rating_mva, 1))
+        last_rad = math.asin(q_max_mvar / rating_mva)
+        sides = math.ceil((last_rad - first_rad) / MAX_SIDE_RAD - 1e-9)  # none if the bounds lie inside the circle
+
+        identity = np.eye(len(presence))
+        q_control = len(self.real_controls)
+        constraints = []
+        for side in range(sides):
+            half_rad = (last_rad - first_rad) / sides / 2
+            middle_rad = first_rad + (2 * side + 1) * half_rad
+            per_mw = math.cos(middle_rad)
+            per_mvar = math.sin(middle_rad)
+            chord_mva = rating_mva * math.cos(half_rad) * presence
+            can_bind = per_mw * p_most_mw + per_mvar * q_max_mvar * presence > chord_mva
+            limit_mva = np.where(can_bind, chord_mva, np.inf)
+            for sign in (1, -1):
+                weights = {c: per_mw * control.p * identity for c, control in enumerate(self.real_controls)}
+                weights[q_control] = sign * per_mvar * identity
+                constraints.append(LinearConstraint("rating in kVA", weights, -limit_mva, limit_mva))
+        return constraints

@@ -1,28 +1,47 @@
 """Stationary storage."""
 
 from dataclasses import replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from flexcore.devices.base import Forecast
-from flexcore.devices.battery import Battery, Spell
-from flexcore.devices.constraints import DeviceConstraints, Dynamics
+from flexcore.devices.battery import Battery, Session
+from flexcore.devices.constraints import DeviceConstraints
+from flexcore.devices.dynamics import Dynamics
+from flexcore.devices.simulation.battery import simulate_storage
+from flexcore.devices.simulation.interface import DeviceConditions, DeviceResponse
+
+DEFAULT_SOC_DROP = 0.2  # by default, a window may end this far below soc_initial
+
+
+def _default_charge_max_kw(given: dict[str, Any]) -> float:
+    return given.get("p_max_kw", 0.0)
+
+
+def _default_soc_end_min(given: dict[str, Any]) -> float:
+    dropped = round(given.get("soc_initial", 0.0) - DEFAULT_SOC_DROP, 12)
+    return max(given.get("soc_min", 0.0), dropped)
 
 
 class Storage(Battery):
+    """A stationary battery of capacity E. In periods of h hours, with the drain d of `Battery`,
+
+        e_t = kappa^h e_{t-1} - h d(p_t),
+        -charge_max <= p_t <= p_max,        soc_min E <= e_t <= E,        e_T >= soc_end_min E.
+
+    This is the storage model of Cui, Zamzam and Bernstein, with conversion losses and a limit at the window's end.
+    Without that limit every window would drain the battery. When uncoordinated, it is idle.
+    """
+
     kind: Literal["storage"] = "storage"
     energy_kwh: float = Field(gt=0)
-    charge_max_kw: float = Field(default_factory=lambda given: given.get("p_max_kw", 0.0), ge=0)
-    kappa: float = Field(default=1.0, gt=0, le=1)  # share of the charge kept over an hour
+    charge_max_kw: float = Field(default_factory=_default_charge_max_kw, ge=0)
+    kappa: float = Field(default=1.0, gt=0, le=1)  # the share of the energy that is kept over an hour
     soc_min: float = Field(default=0.1, ge=0, lt=1)
     soc_initial: float = Field(default=0.5, ge=0, le=1)
-    soc_end_min: float = Field(
-        default_factory=lambda given: max(given.get("soc_min", 0.0), round(given.get("soc_initial", 0.0) - 0.2, 12)),
-        ge=0,
-        lt=1,
-    )
+    soc_end_min: float = Field(default_factory=_default_soc_end_min, ge=0, lt=1)
 
     @model_validator(mode="after")
     def _starts_within_limits(self) -> Self:
@@ -35,26 +54,34 @@ class Storage(Battery):
         return self.soc_initial * self.energy_kwh / 1e3
 
     @property
-    def ratings_kw(self) -> tuple[float, float]:
-        return self.charge_max_kw, self.p_max_kw
+    def charge_rating_kw(self) -> float:
+        return self.charge_max_kw
+
+    @property
+    def discharge_rating_kw(self) -> float:
+        return self.p_max_kw
 
     def dynamics(self, forecast: Forecast) -> Dynamics:
+        """The stored energy in MWh, driven by the drain."""
         capacity_mwh = self.energy_kwh / 1e3
         return Dynamics(
-            keep=self.kappa**forecast.hours,
+            retention=self.kappa**forecast.hours,
             gain=-forecast.hours,
-            drift=np.zeros_like(forecast.pv_pu),
+            drift=np.zeros(forecast.T),
             low=self.soc_min * capacity_mwh,
             high=capacity_mwh,
             end_low=self.soc_end_min * capacity_mwh,
         )
 
     def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:
-        constraints, missed = self.spell_rows([Spell(slice(None), state, self.dynamics(forecast))], forecast)
-        if not missed:
+        whole_window = Session(slice(None), state, self.dynamics(forecast))
+        constraints, missed = self.session_constraints([whole_window], forecast)
+        if missed is None:
             return constraints
-        key = "soc_end_min" if missed[0] == "end_low" else "soc_min"
-        return replace(
-            constraints,
-            unreachable=f"cannot charge fast enough for {key} ({getattr(self, key):g}), so it charges at full power",
-        )
+        limit = f"soc_end_min ({self.soc_end_min:g})" if missed == "end_low" else f"soc_min ({self.soc_min:g})"
+        return replace(constraints, unreachable=f"cannot charge fast enough for {limit}, so it charges at full power")
+
+    def simulate(
+        self, state: np.ndarray, p_mw: np.ndarray, q_mvar: np.ndarray, conditions: DeviceConditions
+    ) -> DeviceResponse:
+        return simulate_storage(self, state, p_mw, q_mvar, conditions)

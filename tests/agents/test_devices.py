@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 import tdflex
-from tdflex.agents.feeder.plants import ROUNDING
+from flexcore.devices.simulation.interface import ROUNDING
 from tdflex.federation.scenario.inputs import read_inputs
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.report.verdict import faults
