@@ -6,5 +6,5 @@ from tdflex.feeders.opendss.session import Session
 
 
 def included(master: Path) -> list[Path]:
-    """The files that it reads and the folders that it enters, each by the way that the script takes to it."""
-    return Session(str(master)).parse(master).found
+    """The files that the script reads and the folders that it enters, with each path as the script reaches it."""
+    return Session(str(master)).parse(master).paths

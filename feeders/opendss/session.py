@@ -10,12 +10,14 @@ from pathlib import Path
 import dss
 import numpy as np
 from dss.ICktElement import ICktElement
+from dss.ITransformers import ITransformers
 
 from flexcore.errors import InputError
-from tdflex.feeders.opendss.script import Command, Script
+from tdflex.feeders.opendss.names import class_of, own_name
+from tdflex.feeders.opendss.script import Command, Script, parse_script
 
 # For each class that can read its points from a file, the properties that hold them.
-TABLES = {
+POINT_PROPERTIES = {
     "loadshape": ("hour", "mult", "qmult"),
     "tshape": ("hour", "temp"),
     "priceshape": ("hour", "price"),
@@ -23,10 +25,15 @@ TABLES = {
     "xycurve": ("xarray", "yarray"),
     "spectrum": ("harmonic", "%mag", "angle"),
 }
+_FILE_PARAMETER = re.compile(r'\b(?:csv|sng|dbl|pqc)\w*="[^"]*"')
 
 
 class Session:
-    """Running `record` in any OpenDSS gives the same circuit, with no other file."""
+    """One OpenDSS context with one circuit.
+
+    Running the commands in `record` in any OpenDSS gives the same circuit, with no other file. `label` names the feeder
+    in errors. OpenDSS's interface reads and sets whichever element was selected last, so the order of calls matters.
+    """
 
     def __init__(self, label: str) -> None:
         self.label = label
@@ -37,66 +44,83 @@ class Session:
         self.dss.AllowForms = False
         self.circuit = self.dss.ActiveCircuit
         # The library keeps every context alive, and with it the circuit's memory.
-        weakref.finalize(self, self.dss.ClearAll).atexit = False
+        finalizer = weakref.finalize(self, self.dss.ClearAll)
+        finalizer.atexit = False
 
-    def parse(self, path: Path) -> Script:
+    def parse(self, master: Path) -> Script:
+        """Parse a master file without running it."""
         executive = self.dss.Executive
-        script = Script(
-            commands=[executive.Command(k + 1).lower() for k in range(executive.NumCommands)],
-            options=[executive.Option(k + 1).lower() for k in range(executive.NumOptions)],
-        )
-        script.include(path)
-        script.finish()
-        return script
+        command_names = [executive.Command(k + 1).lower() for k in range(executive.NumCommands)]
+        option_names = [executive.Option(k + 1).lower() for k in range(executive.NumOptions)]
+        return parse_script(master, command_names, option_names)
 
-    def read(self, path: Path) -> Script:
-        script = self.parse(path)
-        self.run_all(script.kept)
+    def read(self, master: Path) -> Script:
+        """Parse a master file and run it."""
+        script = self.parse(master)
+        self.run_script(script.commands)
         if not self.dss.NumCircuits:
-            raise InputError(f"{path}: defines no circuit; name the master file, which has the line New Circuit")
+            raise InputError(f"{master}: defines no circuit; name the master file, which has the line New Circuit")
         return script
 
     def run(self, *texts: str) -> None:
+        """Run tdflex's own commands."""
         for text in texts:
             self._run(Command(text, self.label))
 
-    def run_all(self, commands: Iterable[Command]) -> None:
+    def run_script(self, commands: Iterable[Command]) -> None:
         """Run a user's commands. Output that one of them asks for in some unforeseen way goes to a scratch folder."""
         with tempfile.TemporaryDirectory(prefix="tdflex-dss-", ignore_cleanup_errors=True) as scratch:
-            allowed, self.dss.AllowChangeDir = self.dss.AllowChangeDir, False  # a setting of the whole process
+            allowed_before = self.dss.AllowChangeDir  # a setting of the whole process
+            self.dss.AllowChangeDir = False
             try:
                 self.dss.DataPath = scratch
                 for command in commands:
                     self._run(command)
             finally:
-                self.dss.AllowChangeDir = allowed
+                self.dss.AllowChangeDir = allowed_before
 
-    def ask(self, element: str, name: str) -> str:
-        """One property. The command `? element.name` would split an element's name at its first dot."""
-        kind, _, own_name = element.partition(".")
-        self.dss.SetActiveClass(kind)
-        self.dss.ActiveClass.Name = own_name
+    def text(self, element: str, name: str) -> str:
+        """One property of an element. The command `? element.name` would split an element's name at its first dot."""
+        self.dss.SetActiveClass(class_of(element))
+        self.dss.ActiveClass.Name = own_name(element)
         return self.circuit.ActiveDSSElement.Properties(name).Val
 
-    def numbers(self, element: str, *names: str) -> list[float]:
-        return [float(self.ask(element, name)) for name in names]
+    def number(self, element: str, name: str) -> float:
+        return float(self.text(element, name))
+
+    def array(self, element: str, name: str) -> list[float]:
+        entries = self.text(element, name).strip("[]() ").replace(",", " ").split()
+        return [float(entry) for entry in entries]
+
+    def flag(self, element: str, name: str) -> bool:
+        """A property that is yes or no, or true or false."""
+        return self.text(element, name).lower().startswith(("y", "t"))
+
+    def is_delta(self, element: str) -> bool:
+        """Whether a load, generator or capacitor is connected line to line."""
+        return self.text(element, "conn").lower() in ("delta", "ll")
 
     def select(self, element: str) -> ICktElement:
         self.circuit.SetActiveElement(element)
         return self.circuit.ActiveCktElement
+
+    def select_winding(self, transformer: str, winding: int) -> ITransformers:
+        """Select one winding of a transformer. Windings count from 1."""
+        transformers = self.circuit.Transformers
+        transformers.Name = own_name(transformer)
+        transformers.Wdg = winding
+        return transformers
 
     def build_matrix(self) -> None:
         """Bring the admittances of changed elements up to date, and keep the voltages."""
         self.circuit.Solution.BuildYMatrix(dss.enums.YMatrixModes.WholeMatrix, False)
 
     def voltages(self) -> np.ndarray:
-        """Volts at each node of `circuit.YNodeOrder`, and last the ground's, so that GROUND indexes it."""
+        """Complex volts at each node of `circuit.YNodeOrder`, and last a zero, so that GROUND indexes it."""
         return np.append(as_complex(self.circuit.YNodeVarray), 0)
 
     def _run(self, command: Command) -> None:
-        if command.only_at_hz and not (
-            self.dss.NumCircuits and self.numbers("vsource.source", "frequency") == [command.only_at_hz]
-        ):
+        if command.only_at_hz and not self._source_is_at(command.only_at_hz):
             return
         try:
             self.dss.Text.Command = command.text
@@ -108,21 +132,23 @@ class Session:
             ) from error
         self.record.append(self._with_points(command) if command.loads_table else command.text)
 
+    def _source_is_at(self, frequency_hz: float) -> bool:
+        return bool(self.dss.NumCircuits) and self.number("vsource.source", "frequency") == frequency_hz
+
     def _with_points(self, command: Command) -> str:
-        """The command, with the points that it has just read in place of the file's name."""
+        """The command's text, with the points that it has just read in place of the file's name."""
         element = self.circuit.ActiveDSSElement.Name
-        kind = element.partition(".")[0].lower()
-        count = "numharm" if kind == "spectrum" else "npts"
-        arrays = {name: self.ask(element, name).strip("[]() ") for name in TABLES[kind]}
-        points = [f"{count}={self.ask(element, count)}", *(f"{key}=[{text}]" for key, text in arrays.items() if text)]
-        return re.sub(r'\b(?:csv|sng|dbl|pqc)\w*="[^"]*"', " ".join(points), command.text)
+        kind = class_of(element).lower()
+        arrays = []
+        for name in POINT_PROPERTIES[kind]:
+            values = self.text(element, name).strip("[]() ")
+            if values:
+                arrays.append(f"{name}=[{values}]")
+        count_name = "numharm" if kind == "spectrum" else "npts"
+        count = f"{count_name}={self.text(element, count_name)}"
+        return _FILE_PARAMETER.sub(" ".join([count, *arrays]), command.text)
 
 
 def as_complex(values: np.ndarray) -> np.ndarray:
     """OpenDSS gives real and imaginary parts in turn, unless the process has asked it for complex arrays."""
     return np.ravel(values, order="F").view(complex)
-
-
-def quoted(element: str) -> str:
-    """The name as a command must give it."""
-    return f'"{element}"' if re.search(r"[\s,=!]|//", element) else element

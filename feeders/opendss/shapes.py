@@ -1,6 +1,10 @@
-"""An OpenDSS feeder's load shapes, as multipliers of the base flow's powers. Points are read when first needed."""
+"""An OpenDSS feeder's load shapes, as multipliers of the base flow's powers. Points are read when first needed.
+
+A multiplier is complex: its real part scales real power, and its imaginary part scales reactive power.
+"""
 
 import json
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -11,143 +15,192 @@ from flexcore.errors import InputError
 from tdflex.feeders.files.error_text import listed
 from tdflex.feeders.grid.network import Shape
 from tdflex.feeders.grid.shapes import DAY_S
+from tdflex.feeders.opendss.loads import FIXED_KVAR_MODELS
+from tdflex.feeders.opendss.names import class_of, display_name
 from tdflex.feeders.opendss.session import Session
+
+NO_POWER_KVA = 1e-6
 
 
 @dataclass(frozen=True)
 class Follower:
-    """Entry `entry` of the scale, which is `kva` in the base flow, and follows a yearly or daily shape."""
+    """A load or generator that follows a yearly or daily shape."""
 
-    entry: int
+    entry: int  # of the circuit's scale
     element: str
-    kva: complex
+    kva: complex  # in the base flow
     shape: str
     yearly: bool
 
 
-def followers(session: Session, entries: Sequence[tuple[str, complex]]) -> list[Follower]:
+@dataclass(frozen=True)
+class _Loadshape:
+    """A Loadshape as it is written."""
+
+    points: Shape
+    is_actual: bool  # its points are kW and kvar, and not multipliers
+    has_q: bool  # it has points for reactive power
+
+
+def find_followers(session: Session, elements: Sequence[str], stated_kva: Sequence[complex]) -> list[Follower]:
     """Storage is not dispatched by its shape, and whatever has status=fixed ignores its own, as in OpenDSS."""
-    found = []
-    for entry, (element, kva) in enumerate(entries):
-        kind = element.partition(".")[0]
-        yearly, daily = (session.ask(element, key).lower() for key in ("yearly", "daily"))
-        has_power = (kva.real if kind == "pvsystem" else abs(kva)) > 1e-6
-        follows = kind != "storage" and (yearly or daily) and has_power
-        if follows and (kind == "pvsystem" or session.ask(element, "status").lower() != "fixed"):
-            found.append(Follower(entry, element, kva, yearly or daily, bool(yearly) and yearly != daily))
-    return found
+    followers = []
+    for entry, (element, kva) in enumerate(zip(elements, stated_kva, strict=True)):
+        kind = class_of(element)
+        yearly = session.text(element, "yearly").lower()
+        daily = session.text(element, "daily").lower()
+        size_kva = kva.real if kind == "pvsystem" else abs(kva)
+        if kind == "storage" or not (yearly or daily) or not size_kva > NO_POWER_KVA:
+            continue
+        if kind == "pvsystem" or session.text(element, "status").lower() != "fixed":
+            is_yearly = bool(yearly) and yearly != daily  # OpenDSS gives a load's daily shape as its yearly one too
+            followers.append(Follower(entry, element, kva, yearly or daily, is_yearly))
+    return followers
 
 
-def read_shapes(start_session: Callable[[], Session], wanted: Sequence[Follower]) -> tuple[dict[int, Shape], list[str]]:
-    if not wanted:
+def read_shapes(
+    start_session: Callable[[], Session], followers: Sequence[Follower]
+) -> tuple[dict[int, Shape], list[str]]:
+    """The shape of each follower's entry of the scale, and notes."""
+    if not followers:
         return {}, []
     reader = _Reader(start_session())
-    shapes = {each.entry: reader.shape(each) for each in wanted}
-    return shapes, [f"{listed(names)}: {text}" for text, names in reader.remarks.items()]
+    shapes = {follower.entry: reader.shape(follower) for follower in followers}
+    notes = [f"{listed(names)}: {remark}" for remark, names in reader.remarks.items()]
+    return shapes, notes
 
 
 class _Reader:
+    """Elements whose multipliers come out the same share one `Shape`."""
+
     def __init__(self, session: Session) -> None:
         self._session = session
-        self.remarks: dict[str, list[str]] = {}
-        self._points = cache(self._read_points)
-        self._made: dict[tuple, Shape] = {}
+        self.remarks: dict[str, list[str]] = defaultdict(list)
+        self._loadshape = cache(self._read_loadshape)
+        self._shared: dict[tuple, Shape] = {}
 
     def shape(self, follower: Follower) -> Shape:
-        """Elements whose multipliers come out the same share one shape."""
-        element, kva = follower.element, follower.kva
-        points, is_actual, has_q = self._points(follower.shape, follower.yearly)
-        if follower.yearly and self._session.ask(element, "daily"):
-            self._remark(element, "has a yearly and a daily shape, and follows the yearly one")
-        if element.startswith("pvsystem"):
-            values = (self._pv_kw(follower, points) / kva.real).round(7)
-            values = values + 1j * (1.0 if abs(kva.imag) > 1e-6 and self._reactive_key(element) == "kvar" else values)
-            return self._made.setdefault((points, values.tobytes()), replace(points, values=values))
-        fixed_q = element.startswith("load") and int(self._session.ask(element, "model")) in (6, 7)
-        if not is_actual and not fixed_q:
+        loadshape = self._loadshape(follower.shape, follower.yearly)
+        if follower.yearly and self._session.text(follower.element, "daily"):
+            self._remark(follower.element, "has a yearly and a daily shape, and follows the yearly one")
+        if class_of(follower.element) == "pvsystem":
+            return self._pv_shape(follower, loadshape.points)
+        return self._load_or_generator_shape(follower, loadshape)
+
+    def _pv_shape(self, follower: Follower, points: Shape) -> Shape:
+        p = (self._pv_kw(follower, points) / follower.kva.real).round(7)
+        has_fixed_q = abs(follower.kva.imag) > NO_POWER_KVA and self._reactive_key(follower.element) == "kvar"
+        q = 1.0 if has_fixed_q else p
+        values = p + 1j * q
+        return self._shared.setdefault((points, values.tobytes()), replace(points, values=values))
+
+    def _load_or_generator_shape(self, follower: Follower, loadshape: _Loadshape) -> Shape:
+        element = follower.element
+        kva = follower.kva
+        points = loadshape.points
+        is_load = class_of(element) == "load"
+        has_fixed_q = is_load and int(self._session.text(element, "model")) in FIXED_KVAR_MODELS
+        if not loadshape.is_actual and not has_fixed_q:
             return points
+
         # With actual kW alone, OpenDSS gives a load reactive power only by a stated power factor.
-        by_pf = is_actual and not has_q and element.startswith("load") and self._reactive_key(element) == "pf"
-        if (key := (points, is_actual and kva, fixed_q, by_pf)) not in self._made:
-            p, q = points.values.real, points.values.imag
-            if is_actual:
+        by_pf = loadshape.is_actual and not loadshape.has_q and is_load and self._reactive_key(element) == "pf"
+        p = points.values.real
+        q = points.values.imag
+        if loadshape.is_actual:
+            loses_p = not kva.real and p.any()
+            loses_q = not kva.imag and loadshape.has_q and q.any()
+            if loses_p or loses_q:
+                remark = "is stated at zero kW or kvar, and that part of its shape is lost; state its peak"
+                self._remark(element, remark)
+
+        divisor_kva = kva if loadshape.is_actual else None
+        key = (points, divisor_kva, has_fixed_q, by_pf)
+        if key not in self._shared:
+            if loadshape.is_actual:
                 p = p / kva.real if kva.real else np.ones_like(p)
-                q = q / (kva.imag or np.inf) if has_q else p * by_pf
-            self._made[key] = replace(points, values=p + 1j * (1.0 if fixed_q else q))
-        if is_actual and (
-            (not kva.real and points.values.real.any()) or (not kva.imag and has_q and points.values.imag.any())
-        ):
-            self._remark(element, "is stated at zero kW or kvar, and that part of its shape is lost; state its peak")
-        return self._made[key]
+                q = q / (kva.imag or np.inf) if loadshape.has_q else p * by_pf
+            self._shared[key] = replace(points, values=p + 1j * (1.0 if has_fixed_q else q))
+        return self._shared[key]
 
-    def _remark(self, element: str, text: str) -> None:
-        self.remarks.setdefault(text, []).append(element.replace(".", " ", 1))
+    def _remark(self, element: str, remark: str) -> None:
+        self.remarks[remark].append(display_name(element))
 
-    def _read_points(self, name: str, yearly: bool) -> tuple[Shape, bool, bool]:
-        """The shape as written, whether it is in kW, and whether it has points for reactive power."""
-        given = self._session.circuit.LoadShapes
-        given.Name = name
-        count, seconds, p, q = given.Npts, given.sInterval, np.array(given.Pmult), np.array(given.Qmult)
-        has_q = bool(self._session.ask(f"loadshape.{name}", "qmult").strip("[]() "))
-        at_s = None if seconds else 3600 * np.array(given.TimeArray)
+    def _read_loadshape(self, name: str, yearly: bool) -> _Loadshape:
+        selected = self._session.circuit.LoadShapes
+        selected.Name = name
+        count = selected.Npts
+        interval_s = selected.sInterval
+        p = np.array(selected.Pmult)
+        q = np.array(selected.Qmult)
+        has_q = bool(self._session.text(f"loadshape.{name}", "qmult").strip("[]() "))
+        at_s = None if interval_s else 3600 * np.array(selected.TimeArray)
         if not count:
-            return Shape(name, np.array([1 + 1j]), DAY_S, "day"), False, False
-        ordered = at_s is None or (len(at_s) == count and at_s[-1] > 0 and (np.diff(at_s) >= 0).all())
-        if not (ordered and len(p) == count and (len(q) == count or not has_q) and np.isfinite([*p, *q]).all()):
+            return _Loadshape(Shape(name, np.array([1 + 1j]), DAY_S, "day"), is_actual=False, has_q=False)
+
+        times_rise = at_s is None or (len(at_s) == count and at_s[-1] > 0 and (np.diff(at_s) >= 0).all())
+        is_complete = len(p) == count and (len(q) == count or not has_q)
+        if not (times_rise and is_complete and np.isfinite([*p, *q]).all()):
             raise InputError(
                 f"{self._session.label}: loadshape {name} does not have {count} numbers for each of its arrays, at "
                 "rising hours; correct npts or the arrays"
             )
-        shape = Shape(name, p + 1j * (q if has_q else p), seconds, "year", at_s)
-        return (
-            replace(shape, counts_from="day") if shape.span_s <= DAY_S and not yearly else shape,
-            given.UseActual,
-            has_q,
-        )
+        points = Shape(name, p + 1j * (q if has_q else p), interval_s, "year", at_s)
+        if points.span_s <= DAY_S and not yearly:
+            points = replace(points, counts_from="day")
+        return _Loadshape(points, selected.UseActual, has_q)
 
     def _pv_kw(self, follower: Follower, points: Shape) -> np.ndarray:
         """From irradiance to the inverter's output, by way of temperature, efficiency, cut-out and its ratings."""
-        session, element = self._session, follower.element
-        keys = "pmpp", "irradiance", "%pmpp", "kva", "%cutin", "%cutout", "pf"
-        pmpp_kw, irradiance, most, inverter_kva, cut_in, cut_out, power_factor = session.numbers(element, *keys)
-        heat = self._curve(element, "p-tcurve", self._temperatures(follower, points))
-        panel_kw = pmpp_kw * irradiance * points.values.real * heat
+        session = self._session
+        element = follower.element
+        pmpp_kw = session.number(element, "pmpp")
+        inverter_kva = session.number(element, "kva")
+        temperature_factor = self._curve(element, "p-tcurve", self._temperatures_c(follower, points))
+        panel_kw = pmpp_kw * session.number(element, "irradiance") * points.values.real * temperature_factor
+
         # Between its two thresholds the inverter stays as it was.
-        on, off = panel_kw >= cut_in * inverter_kva / 100, panel_kw < cut_out * inverter_kva / 100
-        decided = np.maximum.accumulate(np.where(on | off, np.arange(len(on)), 0))
-        output_kw = panel_kw * self._curve(element, "effcurve", panel_kw / inverter_kva) * ~off[decided]
+        turns_on = panel_kw >= session.number(element, "%cutin") * inverter_kva / 100
+        turns_off = panel_kw < session.number(element, "%cutout") * inverter_kva / 100
+        last_switching = np.maximum.accumulate(np.where(turns_on | turns_off, np.arange(len(panel_kw)), 0))
+        is_on = ~turns_off[last_switching]
+        output_kw = panel_kw * self._curve(element, "effcurve", panel_kw / inverter_kva) * is_on
+
         # At its kVA it gives up real power, unless it has been told not to, as the base flow shows if it is there.
         at_rating = abs(follower.kva) > inverter_kva * (1 - 1e-6)
-        rating_kw = follower.kva.real if at_rating else inverter_kva * abs(power_factor)
-        return np.minimum(output_kw, min(pmpp_kw * most / 100, max(rating_kw, follower.kva.real)))
+        rating_kw = follower.kva.real if at_rating else inverter_kva * abs(session.number(element, "pf"))
+        panel_limit_kw = pmpp_kw * session.number(element, "%pmpp") / 100
+        return np.minimum(output_kw, min(panel_limit_kw, max(rating_kw, follower.kva.real)))
 
-    def _temperatures(self, follower: Follower, points: Shape) -> np.ndarray:
-        session, element = self._session, follower.element
-        stated_c = np.array(session.numbers(element, "temperature"))
-        name = (follower.yearly and session.ask(element, "tyearly")) or session.ask(element, "tdaily")
-        if not (name and session.ask(element, "p-tcurve")):
+    def _temperatures_c(self, follower: Follower, points: Shape) -> np.ndarray:
+        session = self._session
+        element = follower.element
+        stated_c = np.array([session.number(element, "temperature")])
+        yearly = session.text(element, "tyearly") if follower.yearly else ""
+        name = yearly or session.text(element, "tdaily")
+        if not (name and session.text(element, "p-tcurve")):
             return stated_c
-        values_c, seconds = self._array(f"tshape.{name}", "temp"), float(session.ask(f"tshape.{name}", "sinterval"))
-        if seconds and len(values_c) and np.isclose(seconds, points.seconds):
+        values_c = np.array(session.array(f"tshape.{name}", "temp"))
+        interval_s = session.number(f"tshape.{name}", "sinterval")
+        if interval_s and len(values_c) and np.isclose(interval_s, points.seconds):
             return np.resize(values_c, len(points.values))
         self._remark(element, "its temperature shape has other intervals than its irradiance, so it is not used")
         return stated_c
 
     def _curve(self, element: str, key: str, x: np.ndarray) -> np.ndarray | float:
-        """OpenDSS carries a curve's end segments on."""
-        if not (name := self._session.ask(element, key)):
+        """The element's XYCurve at x, or 1 if it has none. OpenDSS extrapolates a curve's end segments."""
+        name = self._session.text(element, key)
+        if not name:
             return 1.0
-        xs, ys = (self._array(f"xycurve.{name}", axis) for axis in ("xarray", "yarray"))
+        xs = np.array(self._session.array(f"xycurve.{name}", "xarray"))
+        ys = np.array(self._session.array(f"xycurve.{name}", "yarray"))
         if len(xs) < 2:
             return float(ys[0])
         k = np.searchsorted(xs, x).clip(1, len(xs) - 1)
         return ys[k - 1] + (x - xs[k - 1]) * (ys[k] - ys[k - 1]) / (xs[k] - xs[k - 1])
 
-    def _array(self, element: str, key: str) -> np.ndarray:
-        return np.array(self._session.ask(element, key).strip("[]() ").replace(",", " ").split(), dtype=float)
-
     def _reactive_key(self, element: str) -> str:
         """Which of kvar and pf was given last, if either. OpenDSS's JSON has only the properties that were set."""
-        self._session.ask(element, "kvar")
+        self._session.text(element, "kvar")  # which selects the element
         stated = [key.lower() for key in json.loads(self._session.circuit.ActiveDSSElement.ToJSON())]
         return next((key for key in reversed(stated) if key in ("kvar", "pf")), "")

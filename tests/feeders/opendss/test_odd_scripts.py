@@ -64,7 +64,7 @@ def test_a_busbar_of_no_impedance_changes_nothing(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("body", "doubt"),
+    ("body", "warning"),
     [
         (SERVICE + "set voltagebases=[12.47 .24]", "needs 0.208"),
         ("new transformer.t phases=1 buses=[a.3 b.3] kvs=[7.2 .277]\nset voltagebases=[12.47 .277]", "needs 0.48"),
@@ -75,9 +75,9 @@ def test_a_busbar_of_no_impedance_changes_nothing(tmp_path):
         (SERVICE + "new load.b bus1=b.1.2 phases=1 kv=.24 kw=5", ""),
     ],
 )
-def test_a_wrong_base_voltage_is_doubted(tmp_path, body, doubt):
+def test_a_wrong_base_voltage_gives_a_warning(tmp_path, body, warning):
     network = read_network(written(tmp_path, HEAD + body))
-    assert doubt in network.doubts[0] if doubt else not network.doubts
+    assert warning in network.doubts[0] if warning else not network.doubts
     assert set(network.doubts) <= set(network.notes)
 
 
@@ -104,5 +104,6 @@ def test_a_load_with_no_solution_on_either_side_of_its_jump(alone, tmp_path):
     assert base_flow(network)[1].v_pu[0] == pytest.approx(flows.v_pu[k], abs=1e-7)
 
 
-def test_public_feeders_raise_no_doubts(public):
-    assert not [doubt for name in ("ieee13", "ieee37", "ieee123", "ieee8500") for doubt in public(name).doubts]
+def test_public_feeders_give_no_warnings(public):
+    for name in ("ieee13", "ieee37", "ieee123", "ieee8500"):
+        assert not public(name).doubts
