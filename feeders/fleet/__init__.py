@@ -1,1 +1,1 @@
-"""A feeder's devices, from a table or generated."""
+"""A feeder's devices: read from a table (`device_table`), or generated from a seed (`generated`)."""
