@@ -1,4 +1,4 @@
-"""Problem and offer files, in MATLAB's format."""
+"""Problem and offer files in MATLAB's format, and the checks on a problem that a user brings."""
 
 import io
 from pathlib import Path
@@ -15,114 +15,220 @@ from flexcore.problems.problem import Problem
 
 MATRICES = ("W", "Theta", "D", "B")
 VECTORS = ("lower", "upper", "b", "period", "device")
+REQUIRED = ("W", "D", *VECTORS)
 MAX_BYTES = 2_000_000_000
-MAX_ENTRIES = 100_000_000
+MAX_COEFFICIENTS = 100_000_000  # of the affine policy, which is a dense matrix
+MAX_REPORTED = 3  # entries of a vector that are wrong in the same way
 
 
 def read_problem(path: str | Path) -> Problem:
-    """The problem in a .mat file, which holds the arrays of `make_problem`. Every fault in it is reported at once."""
+    """Read and check the problem in a .mat file.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file of MATLAB's version 7 or earlier, with the arrays of `make_problem`. Other variables are ignored.
+
+    Returns
+    -------
+    Problem
+        What `Solver.solve` takes.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or its arrays are invalid. All errors of one kind are reported at once.
+    """
+    variables = _load(path)
+    # Ignoring a misspelt Theta, like any other variable, would silently make the limits certain.
+    misspelt = [name for name in variables if name.lower() == "theta"]
+    if misspelt and "Theta" not in variables:
+        raise InputError(f"{path}: {misspelt[0]} is not read; name it Theta")
+    arrays = {name: value for name, value in variables.items() if name in MATRICES + VECTORS}
     try:
-        if Path(path).stat().st_size > MAX_BYTES:
-            raise ValueError("it is larger than 2 GB")
-        with Path(path).open("rb") as file:
-            arrays = scipy.io.loadmat(file, spmatrix=False)
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except Exception as error:  # SciPy raises whatever its parser met
-        raise InputError(f"{path}: cannot be read as a MATLAB file ({error}); save it with save -v7") from None
-    # Other variables are ignored, but ignoring this one would silently make the limits certain.
-    if "Theta" not in arrays and (near := [key for key in arrays if key.lower() == "theta"]):
-        raise InputError(f"{path}: {near[0]} is not read; name it Theta")
-    try:
-        return make_problem(**{key: value for key, value in arrays.items() if key in MATRICES + VECTORS})
+        return make_problem(**arrays)
     except InputError as error:
         raise InputError(*(f"{path}: {problem}" for problem in error.problems)) from None
 
 
 def make_problem(**arrays: Any) -> Problem:
-    """A checked problem from W, Theta, lower, upper, D, B, b, period and device, dense or sparse.
+    """Check a problem's arrays, which may be dense or sparse.
 
-    It is `lower <= W p + Theta zeta <= upper` and `p0 = D p + B zeta + b`, for N controls, T periods and K load
-    classes. W is (m, N), Theta (m, KT), D (T, N), B (T, KT) and b (T,); `period` (1 to T) and `device` are (N,).
-    p0 and b are in MW, and zeta has no unit. Theta and B may be left out, or empty, for certain loads.
+    For N controls p, T periods and K axes of the forecast error zeta, the problem is
+
+        lower <= W p + Theta zeta <= upper,    p0 = D p + B zeta + b.
+
+    p0 is the substation's power in MW. zeta has no unit, and each period's K entries lie in the unit ball.
+
+    Parameters
+    ----------
+    W : (m, N) matrix
+        The constraints' coefficients. Each control and each constraint may have any unit.
+    Theta : (m, KT) matrix, optional
+        The effect of the errors on the constraints, with the first period's K columns first. Left out or empty, it
+        is zero.
+    lower, upper : (m,) array
+        The limits, which are infinite where there is none.
+    D : (T, N) matrix
+        The substation's power for each unit of the controls, in MW.
+    B : (T, KT) matrix, optional
+        The effect of the errors on the substation's power, in MW. Left out or empty, it is zero.
+    b : (T,) array
+        The substation's power with all controls and errors at zero, in MW.
+    period : (N,) array
+        Each control's period, from 1 to T.
+    device : (N,) array
+        A whole number that labels each control's device.
+
+    Returns
+    -------
+    Problem
+        What `Solver.solve` takes.
+
+    Raises
+    ------
+    InputError
+        If an array is missing or unknown, or has the wrong shape or values.
     """
-    faults = [f"{key} is missing" for key in ("W", "D", *VECTORS) if key not in arrays]
-    faults += [f"{key} is not one of {', '.join(MATRICES + VECTORS)}" for key in arrays.keys() - {*MATRICES, *VECTORS}]
-    read: dict[str, Any] = {}
-    for key, given in arrays.items():
-        value: Any = given if sp.issparse(given) else np.asarray(given)
-        if value.dtype.kind not in "biuf" or value.ndim > 2:
-            faults.append(f"{key} must be a matrix or vector of real numbers")
-        elif key in MATRICES:
-            read[key] = tidy(value if sp.issparse(value) else np.atleast_2d(value).astype(float))
-        elif value.ndim == 2 and min(value.shape) > 1:
-            faults.append(f"{key} is {value.shape[0]} by {value.shape[1]}, but must be a vector")
-        else:
-            read[key] = (value.toarray() if sp.issparse(value) else value).astype(float).ravel()
-    if faults or (faults := _shape_faults(read) or _value_faults(read)):
-        raise InputError(*faults)
-    return Problem(**{**read, "period": read["period"].astype(int), "device": read["device"].astype(int)})
-
-
-def _shape_faults(read: dict[str, Any]) -> list[str]:
-    (m, N), T = read["W"].shape, len(read["b"])
-    if not (N and T):
-        return ["W needs a column for each control and b an entry for each period, but one of them is empty"]
-    errors = max((read[key].shape[1] for key in ("B", "Theta") if key in read and min(read[key].shape)), default=T)
-    for key, height in (("Theta", m), ("B", T)):
-        if key not in read or not min(read[key].shape):
-            read[key] = sp.csr_array((height, errors))
-    wanted = {"Theta": (m, errors), "D": (T, N), "B": (T, errors)}
-    wanted_lengths = {"lower": (m,), "upper": (m,), "period": (N,), "device": (N,)}
-    faults = [
-        f"{key} has shape {read[key].shape}, but W ({m} rows, {N} controls) and b ({T} periods) call for {shape}"
-        for key, shape in {**wanted, **wanted_lengths}.items()
-        if read[key].shape != shape
-    ]
-    if errors % T:
-        faults.append(f"Theta and B have {errors} columns, which is not the same number for each of {T} periods")
-    if N * (T + errors) > MAX_ENTRIES:
-        faults.append(f"its policy would have {N * (T + errors):,} coefficients; the limit is {MAX_ENTRIES:,}")
-    return faults
-
-
-def _value_faults(read: dict[str, Any]) -> list[str]:
-    faults = []
-    for key in MATRICES:
-        entries = read[key].tocoo()
-        for bad in np.flatnonzero(~np.isfinite(entries.data))[:1]:
-            faults.append(f"{key}({entries.row[bad] + 1}, {entries.col[bad] + 1}) is {entries.data[bad]}")
-    lower, upper, period, device, T = read["lower"], read["upper"], read["period"], read["device"], len(read["b"])
-    for key, wrong, remedy in (
-        ("lower", ~(lower < np.inf), "use a number, or -Inf for no limit"),
-        ("upper", ~(upper > -np.inf), "use a number, or Inf for no limit"),
-        ("lower", lower > upper, "it must not be above the same row of upper"),
-        ("b", ~np.isfinite(read["b"]), "use a finite number"),
-        ("period", ~np.isin(period, np.arange(1, T + 1)), f"periods are whole numbers from 1 to {T}"),
-        ("device", ~np.isfinite(device) | (device != np.round(device)), "label devices with whole numbers"),
-    ):
-        faults += [f"{key}({i + 1}) is {read[key][i]:g}: {remedy}" for i in np.flatnonzero(wrong)[:3]]
-    return faults
+    converted = _convert(arrays)
+    _check_shapes(converted)
+    _check_values(converted)
+    for name in ("period", "device"):
+        converted[name] = converted[name].astype(int)
+    return Problem(**converted)
 
 
 def write_problem(problem: Problem, path: str | Path) -> None:
+    """Write a .mat file that `read_problem` reads."""
     W, Theta = problem.take(np.arange(len(problem.lower)))
-    vectors = {key: getattr(problem, key) for key in VECTORS}
-    _write(path, {"W": W, "Theta": Theta, "D": problem.D, "B": problem.B, **vectors})
+    vectors = {name: getattr(problem, name) for name in VECTORS}
+    _save(path, {"W": W, "Theta": Theta, "D": problem.D, "B": problem.B, **vectors})
 
 
 def write_offer(offer: Offer, path: str | Path) -> None:
-    """Write a .mat file with the offer's `shape`, `E` and `e` (MW), and its `policy`, `P`, `L` and `gamma`."""
-    labels = {"shape": offer.region.shape, "policy": offer.policy.name}
-    terms = {"reserve_mw": offer.terms.reserve_mw, "cost": offer.terms.cost} if offer.terms else {}
-    _write(path, {**offer.region.arrays(), **offer.policy.arrays(), **terms, **labels})
+    """Write an offer and its policy to a .mat file.
+
+    The file holds the region's `shape`, `E` and `e` (MW), the name of the `policy`, and its `P`, `L` and `gamma`.
+    A policy with further terms adds `higher`. A hull adds `anchors`, `reserve_mw` and `cost`.
+
+    Parameters
+    ----------
+    offer : Offer
+        What `Solver.solve` returned.
+    path : str or Path
+        The file, which is replaced if it exists. Missing folders are made.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+    """
+    variables: dict[str, Any] = {**offer.region.arrays(), **offer.policy.arrays()}
+    if offer.terms:
+        variables["reserve_mw"] = offer.terms.reserve_mw
+        variables["cost"] = offer.terms.cost
+    variables["shape"] = offer.region.shape
+    variables["policy"] = offer.policy.name
+    _save(path, variables)
 
 
-def _write(path: str | Path, arrays: dict[str, Any]) -> None:
+def _load(path: str | Path) -> dict[str, Any]:
+    try:
+        if Path(path).stat().st_size > MAX_BYTES:
+            raise ValueError("it is larger than 2 GB")
+        with Path(path).open("rb") as file:
+            return scipy.io.loadmat(file, spmatrix=False)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except Exception as error:  # SciPy raises whatever its parser met
+        raise InputError(f"{path}: cannot be read as a MATLAB file ({error}); save it with save -v7") from None
+
+
+def _save(path: str | Path, variables: dict[str, Any]) -> None:
     content = io.BytesIO()
-    scipy.io.savemat(content, arrays, do_compression=True, oned_as="column")
+    scipy.io.savemat(content, variables, do_compression=True, oned_as="column")
     try:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         Path(path).write_bytes(content.getvalue())
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another path") from None
+
+
+def _convert(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The matrices as sparse ones and the vectors as flat ones, all in floating point."""
+    known = MATRICES + VECTORS
+    errors = [f"{name} is missing" for name in REQUIRED if name not in arrays]
+    errors += [f"{name} is not one of {', '.join(known)}" for name in arrays if name not in known]
+    converted: dict[str, Any] = {}
+    for name, given in arrays.items():
+        sparse = sp.issparse(given)
+        value: Any = given if sparse else np.asarray(given)
+        if value.dtype.kind not in "biuf" or value.ndim > 2:
+            errors.append(f"{name} must be a matrix or vector of real numbers")
+        elif name in MATRICES:
+            matrix = value if sparse else np.atleast_2d(value).astype(float)
+            converted[name] = tidy(matrix)
+        elif value.ndim == 2 and min(value.shape) > 1:
+            errors.append(f"{name} is {value.shape[0]} by {value.shape[1]}, but must be a vector")
+        else:
+            vector = value.toarray() if sparse else value
+            converted[name] = vector.astype(float).ravel()
+    if errors:
+        raise InputError(*errors)
+    return converted
+
+
+def _check_shapes(arrays: dict[str, Any]) -> None:
+    """Check all shapes against those of W and b, after putting zeros in place of an absent or empty Theta or B."""
+    m, N = arrays["W"].shape
+    T = len(arrays["b"])
+    if N == 0 or T == 0:
+        raise InputError("W needs a column for each control and b an entry for each period, but one of them is empty")
+
+    given = [name for name in ("B", "Theta") if name in arrays and min(arrays[name].shape) > 0]
+    KT = max((arrays[name].shape[1] for name in given), default=T)
+    shapes = {"Theta": (m, KT), "D": (T, N), "B": (T, KT), "lower": (m,), "upper": (m,), "period": (N,), "device": (N,)}
+    for name in ("Theta", "B"):
+        if name not in given:
+            arrays[name] = sp.csr_array(shapes[name])
+
+    errors = [
+        f"{name} has shape {arrays[name].shape}, but W ({m} rows, {N} controls) and b ({T} periods) call for {shape}"
+        for name, shape in shapes.items()
+        if arrays[name].shape != shape
+    ]
+    if KT % T:
+        errors.append(f"Theta and B have {KT} columns, which is not the same number for each of {T} periods")
+    coefficients = N * (T + KT)
+    if coefficients > MAX_COEFFICIENTS:
+        errors.append(f"its policy would have {coefficients:,} coefficients; the limit is {MAX_COEFFICIENTS:,}")
+    if errors:
+        raise InputError(*errors)
+
+
+def _check_values(arrays: dict[str, Any]) -> None:
+    """Positions in the messages count from 1, as in MATLAB."""
+    errors = []
+    for name in MATRICES:
+        entries = arrays[name].tocoo()
+        not_finite = np.flatnonzero(~np.isfinite(entries.data))
+        if len(not_finite):
+            first = not_finite[0]
+            errors.append(f"{name}({entries.row[first] + 1}, {entries.col[first] + 1}) is {entries.data[first]}")
+
+    def report(name: str, wrong: np.ndarray, remedy: str) -> None:
+        for position in np.flatnonzero(wrong)[:MAX_REPORTED]:
+            errors.append(f"{name}({position + 1}) is {arrays[name][position]:g}: {remedy}")
+
+    lower = arrays["lower"]
+    upper = arrays["upper"]
+    device = arrays["device"]
+    T = len(arrays["b"])
+    report("lower", np.isnan(lower) | np.isposinf(lower), "use a number, or -Inf for no limit")
+    report("upper", np.isnan(upper) | np.isneginf(upper), "use a number, or Inf for no limit")
+    report("lower", lower > upper, "it must not be above the same row of upper")
+    report("b", ~np.isfinite(arrays["b"]), "use a finite number")
+    report("period", ~np.isin(arrays["period"], np.arange(1, T + 1)), f"periods are whole numbers from 1 to {T}")
+    report("device", ~np.isfinite(device) | (device != np.round(device)), "label devices with whole numbers")
+    if errors:
+        raise InputError(*errors)

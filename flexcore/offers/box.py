@@ -8,14 +8,29 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcore.offers.cones import ConicSet
-from flexcore.offers.regions import Region
+from flexcore.offers.regions import NormBall
 
 
 @dataclass(frozen=True, eq=False)
-class Box(Region):
+class Box(NormBall):
     """p0 = E xi + e, where each entry of xi lies within -1 and 1. E is diagonal and holds the half-widths."""
 
     shape: ClassVar[str] = "box"
+    policies: ClassVar[tuple[str, ...]] = ("affine", "corners")
+    dual_norm: ClassVar[int] = 1
+    rotation_invariant: ClassVar[bool] = False
+
+    @staticmethod
+    def coordinate_groups(dim: int) -> np.ndarray:
+        return np.arange(dim)
+
+    @staticmethod
+    def free_entries(axes: np.ndarray) -> np.ndarray:
+        return np.diag(axes)
+
+    @staticmethod
+    def shape_matrix(matrix: np.ndarray) -> np.ndarray:
+        return np.diag(np.diag(matrix))
 
     def support(self, directions: np.ndarray) -> np.ndarray:
         return np.abs(directions).sum(axis=1)

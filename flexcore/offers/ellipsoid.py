@@ -8,15 +8,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexcore.offers.cones import ConicSet
-from flexcore.offers.regions import Region
+from flexcore.offers.regions import NormBall
 from flexcore.problems.uncertainty import sample_ball, unit
 
 
 @dataclass(frozen=True, eq=False)
-class Ellipsoid(Region):
+class Ellipsoid(NormBall):
     """p0 = E xi + e with |xi| <= 1."""
 
     shape: ClassVar[str] = "ellipsoid"
+    policies: ClassVar[tuple[str, ...]] = ("affine", "quadratic")
+    dual_norm: ClassVar[int] = 2
+    rotation_invariant: ClassVar[bool] = True
+
+    @staticmethod
+    def coordinate_groups(dim: int) -> np.ndarray:
+        return np.zeros(dim, dtype=int)
+
+    @staticmethod
+    def free_entries(axes: np.ndarray) -> np.ndarray:
+        return np.ones((len(axes), len(axes)), dtype=bool)
+
+    @staticmethod
+    def shape_matrix(matrix: np.ndarray) -> np.ndarray:
+        return (matrix + matrix.T) / 2
 
     @classmethod
     def single_point(cls, p0_mw: np.ndarray) -> "Ellipsoid":

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from flexcore.errors import SolverError, TdflexError
 from flexcore.offers.cones import ConicSet, minimise, solved
 from flexcore.offers.ellipsoid import Ellipsoid
-from flexcore.offers.regions import SLACK, CoordinateLimits, Region
+from flexcore.offers.regions import SLACK, CoordinateLimits, NormBall, Region
 from flexcore.offers.sets import Point
 
 COST_WEIGHT = 1e-4  # of the cost of a mix against its distance from the dispatch: it only breaks ties
@@ -32,11 +32,12 @@ class Hull(Region):
 
     shape: ClassVar[str] = "hull"
     has_anchors: ClassVar[bool] = True
+    policies: ClassVar[tuple[str, ...]] = ("affine",)
 
     anchors: np.ndarray
 
     @classmethod
-    def core_shape(cls) -> type[Region]:
+    def core_shape(cls) -> type[NormBall]:
         return Ellipsoid
 
     @cached_property

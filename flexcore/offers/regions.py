@@ -42,6 +42,7 @@ class Region(ABC):
 
     shape: ClassVar[str]  # its name in scenarios, files and messages
     has_anchors: ClassVar[bool] = False  # such a shape needs prices, and its volume is only that of its `core`
+    policies: ClassVar[tuple[str, ...]]  # the names of the policies with which the solvers can find it
 
     E: np.ndarray
     e: np.ndarray
@@ -168,9 +169,9 @@ class Region(ABC):
         return self.nearest(p0)
 
     @classmethod
-    def core_shape(cls) -> type["Region"]:
+    @abstractmethod
+    def core_shape(cls) -> type["NormBall"]:
         """The shape of `core`."""
-        return cls
 
     @property
     def core(self) -> "Region":
@@ -187,3 +188,33 @@ class Region(ABC):
     def arrays(self) -> dict[str, np.ndarray]:
         """The constructor's arguments, under the names that files and messages use."""
         return {"E": self.E, "e": self.e}
+
+
+@dataclass(frozen=True, eq=False)
+class NormBall(Region):
+    """p0 = E xi + e, for xi in the unit ball of a norm. The solvers maximise log det E for such a shape.
+
+    This class lists all that they need to know of it.
+    """
+
+    dual_norm: ClassVar[int]  # the p for which `support` is the p-norm
+    rotation_invariant: ClassVar[bool]  # whether E Q gives the same set as E, for every orthogonal Q
+
+    @classmethod
+    def core_shape(cls) -> type["NormBall"]:
+        return cls
+
+    @staticmethod
+    @abstractmethod
+    def coordinate_groups(dim: int) -> np.ndarray:
+        """A label (dim,) from 0 for each entry of xi, such that `support` is the sum of the groups' Euclidean norms."""
+
+    @staticmethod
+    @abstractmethod
+    def free_entries(axes: np.ndarray) -> np.ndarray:
+        """Which entries (T, T) of E the shape does not hold at zero, if `axes` (T,) marks the entries of xi in use."""
+
+    @staticmethod
+    @abstractmethod
+    def shape_matrix(matrix: np.ndarray) -> np.ndarray:
+        """The E of this shape's form that is nearest to a `matrix` (T, T), which differs from it by rounding."""

@@ -1,4 +1,4 @@
-"""Sparse matrices, made in few steps: each of scipy's takes longer than the arithmetic of a small problem."""
+"""Sparse matrices, made in few calls to scipy, each of which takes longer than the arithmetic of a small problem."""
 
 from typing import Any
 
@@ -8,42 +8,63 @@ from numpy.typing import ArrayLike
 
 
 class Entries:
-    """A matrix that is gathered piece by piece."""
+    """The entries of a sparse matrix, gathered piece by piece."""
 
     def __init__(self) -> None:
-        self._pieces: list[list[np.ndarray]] = []
+        self._rows: list[np.ndarray] = []
+        self._columns: list[np.ndarray] = []
+        self._values: list[np.ndarray] = []
 
     def put(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
-        """The three are broadcast against each other. Entries in one place add up."""
-        self._pieces.append([each.ravel() for each in np.broadcast_arrays(rows, columns, values)])
+        """Add `values` at these places. The three arguments are broadcast against each other."""
+        rows, columns, values = np.broadcast_arrays(rows, columns, values)
+        self._rows.append(rows.ravel())
+        self._columns.append(columns.ravel())
+        self._values.append(values.ravel())
 
     def matrix(self, height: int, width: int) -> sp.csr_array:
-        rows, columns, values = map(np.concatenate, zip(*self._pieces, strict=True))
-        return sp.csr_array((values[kept := values != 0], (rows[kept], columns[kept])), shape=(height, width))
+        """The matrix, in which entries at the same place add up."""
+        values = np.concatenate(self._values)
+        nonzero = values != 0
+        rows = np.concatenate(self._rows)[nonzero]
+        columns = np.concatenate(self._columns)[nonzero]
+        return sp.csr_array((values[nonzero], (rows, columns)), shape=(height, width))
 
 
-def stretched(matrix: sp.csr_array, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> sp.csr_array:
-    """With each row and each column multiplied by its factor."""
-    data = matrix.data * (1.0 if columns is None else columns[matrix.indices])
+def rescaled(matrix: sp.csr_array, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> sp.csr_array:
+    """diag(rows) matrix diag(columns), where factors that are left out are 1."""
+    data = matrix.data.astype(float)
+    if columns is not None:
+        data *= columns[matrix.indices]
     if rows is not None:
-        data *= rows.repeat(np.diff(matrix.indptr))
+        data *= rows.repeat(entries_per_row(matrix))
     return _pruned(sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape))
 
 
 def tidy(matrix: Any) -> sp.csr_array:
-    """As CSR in floating point with no stored zero, since a row's structure says what it involves."""
+    """A copy as CSR in floating point with no stored zero, so that a row's structure says what it involves."""
     return _pruned(sp.csr_array(matrix, dtype=float, copy=True))
+
+
+def entries_per_row(matrix: sp.csr_array) -> np.ndarray:
+    return np.diff(matrix.indptr)
+
+
+def first_entries(matrix: sp.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The column and the value of the first stored entry in each of these rows, none of which may be empty."""
+    first = matrix.indptr[rows]
+    return matrix.indices[first], matrix.data[first]
+
+
+def row_max(matrix: sp.csr_array, values: np.ndarray) -> np.ndarray:
+    """For each row, the largest of the non-negative `values` among the columns that it touches; 0 if none."""
+    result = np.zeros(matrix.shape[0], dtype=values.dtype)
+    filled = entries_per_row(matrix) > 0
+    result[filled] = np.maximum.reduceat(values[matrix.indices], matrix.indptr[:-1][filled])
+    return result
 
 
 def _pruned(matrix: sp.csr_array) -> sp.csr_array:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
-
-
-def row_max(matrix: sp.csr_array, values: np.ndarray) -> np.ndarray:
-    """For each row, the largest of the non-negative `values` among the columns that it touches; 0 if none."""
-    result = np.zeros(matrix.shape[0], dtype=values.dtype)
-    filled = np.diff(matrix.indptr) > 0
-    result[filled] = np.maximum.reduceat(values[matrix.indices], matrix.indptr[:-1][filled])
-    return result

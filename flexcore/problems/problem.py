@@ -1,4 +1,4 @@
-"""The paper's general problem: linear limits on controls and load errors, and the substation's power."""
+"""The paper's general problem: linear limits on controls and forecast errors, and the substation's power."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,16 +8,24 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from flexcore.problems.matrices import Entries, row_max, tidy
+from flexcore.problems.matrices import Entries, entries_per_row, first_entries, row_max, tidy
 
-ROUNDING = 1e-8  # share of a row's own magnitude that is put down to floating point
+ROUNDING = 1e-8  # share of a constraint's own magnitude that is put down to floating point
 
 
 @dataclass(frozen=True, eq=False)
 class ConstraintBlock:
-    """Rows that act in one period. `W` may be a LinearOperator, so a large feeder is never one huge matrix.
+    """Constraints W p[controls] + Theta zeta_period that act in one period, such as the network's.
 
-    W (m, len(controls)) multiplies p[controls], and Theta (m, K) that period's load error.
+    Attributes
+    ----------
+    period : int
+        From 1 to T.
+    controls : (n,) array of int
+        Positions among the problem's controls.
+    W : (m, n) array or LinearOperator
+        As an operator, it spares a large feeder one huge matrix.
+    Theta : (m, K) array
     """
 
     period: int
@@ -25,14 +33,44 @@ class ConstraintBlock:
     W: Any
     Theta: np.ndarray
 
+    @property
+    def size(self) -> int:
+        """The number of constraints, m."""
+        return len(self.Theta)
+
+    def dense_rows(self, rows: np.ndarray) -> np.ndarray:
+        """These rows of W, as an array (len(rows), n)."""
+        if isinstance(self.W, np.ndarray):
+            return self.W[rows]
+        unit_vectors = np.equal.outer(np.arange(self.size), rows).astype(float)
+        return (self.W.T @ unit_vectors).T
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """lower <= W p + Theta zeta <= upper, and p0 = D p + B zeta + b, for N controls, T periods and K classes.
+    """The limits on N controls p over T periods, and the substation's power p0:
 
-    W (m, N), Theta (m, KT), D (T, N), B (T, KT), b (T,); `period` (1 to T) and `device` are (N,). The rows of
-    `blocks` follow those of W, and `lower` and `upper` cover them all. `limit` optionally gives each row's
-    position in `limit_names`, the same in every period.
+        lower <= W p + Theta zeta <= upper,    p0 = D p + B zeta + b.
+
+    zeta (KT,) holds the K forecast errors of each period in turn, and each period's lie in the unit ball. These are
+    the paper's W p <= z(zeta) and p0 = D p + b(zeta), with both sides of a limit in one constraint.
+
+    Attributes
+    ----------
+    W : (m0, N) sparse matrix
+    Theta : (m0, KT) sparse matrix
+        These hold the first m0 of the m constraints. Those of `blocks` follow.
+    lower, upper : (m,) array
+    D : (T, N) sparse matrix
+    B : (T, KT) sparse matrix
+    b : (T,) array
+        The last three give MW.
+    period : (N,) array of int
+        Each control's period, from 1 to T.
+    device : (N,) array of int
+        A label for each control's device.
+    limit : (m,) array of int, optional
+        Each constraint's position in `limit_names`, which is the same in every period.
     """
 
     W: sp.csr_array
@@ -62,52 +100,71 @@ class Problem:
 
     @property
     def zeta_period(self) -> np.ndarray:
+        """(KT,): the period of each entry of zeta."""
         return np.repeat(np.arange(1, self.T + 1), self.K)
 
     @cached_property
     def certain(self) -> bool:
-        return not (self.B.count_nonzero() or self.Theta.count_nonzero() or any(b.Theta.any() for b in self.blocks))
+        """Whether no forecast error has any effect."""
+        if self.B.count_nonzero() or self.Theta.count_nonzero():
+            return False
+        return not any(block.Theta.any() for block in self.blocks)
 
     @cached_property
     def block_starts(self) -> np.ndarray:
-        return np.cumsum([self.W.shape[0], *(len(block.Theta) for block in self.blocks)])
+        """The position of each block's first constraint, and last the number of all constraints."""
+        return np.cumsum([self.W.shape[0], *(block.size for block in self.blocks)])
 
     @cached_property
     def constraint_period(self) -> np.ndarray:
-        """The last period whose controls or load errors each row involves."""
+        """(m,): the last period whose controls or forecast errors each constraint involves."""
         last = np.maximum(row_max(self.W, self.period), row_max(self.Theta, self.zeta_period))
-        return np.concatenate([np.maximum(last, 1), *(np.full(len(b.Theta), b.period) for b in self.blocks)])
+        of_blocks = [np.full(block.size, block.period) for block in self.blocks]
+        return np.concatenate([np.maximum(last, 1), *of_blocks])
 
     @cached_property
     def bound_constraints(self) -> np.ndarray:
-        """The rows that limit one control and nothing else."""
-        return np.flatnonzero((np.diff(self.W.indptr) == 1) & (np.diff(self.Theta.indptr) == 0))
+        """The positions of the constraints that involve one control and nothing else."""
+        return np.flatnonzero((entries_per_row(self.W) == 1) & (entries_per_row(self.Theta) == 0))
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each control's own lowest and highest value, infinite where it has none."""
-        rows = self.bound_constraints
-        control, weight = self.W.indices[self.W.indptr[rows]], self.W.data[self.W.indptr[rows]]
-        ends = np.array([self.lower[rows], self.upper[rows]]) / weight
-        ends = np.where(weight > 0, ends, ends[::-1])
-        low, high = np.full(self.N, -np.inf), np.full(self.N, np.inf)
-        np.maximum.at(low, control, ends[0])
-        np.minimum.at(high, control, ends[1])
-        return low, high
+        """The lowest and the highest value (N,) that `bound_constraints` allow each control; infinite if none do."""
+        constraints = self.bound_constraints
+        control, coefficient = first_entries(self.W, constraints)
+        from_lower = self.lower[constraints] / coefficient
+        from_upper = self.upper[constraints] / coefficient
+        lowest = np.full(self.N, -np.inf)
+        highest = np.full(self.N, np.inf)
+        np.maximum.at(lowest, control, np.where(coefficient > 0, from_lower, from_upper))
+        np.minimum.at(highest, control, np.where(coefficient > 0, from_upper, from_lower))
+        return lowest, highest
 
     @cached_property
-    def _sizes(self) -> tuple[sp.csr_array, np.ndarray]:
-        return abs(self.W), abs(self.Theta).sum(axis=1)
+    def _abs_W(self) -> sp.csr_array:
+        return abs(self.W)
+
+    @cached_property
+    def _error_magnitude(self) -> np.ndarray:
+        return abs(self.Theta).sum(axis=1)
 
     def rounding(self, size: np.ndarray) -> np.ndarray:
-        """How far each row may pass a limit through floating point alone, for controls of about this `size`."""
+        """How far (m,) each constraint may pass a limit through floating point alone, for controls of `size` (N,)."""
         magnitude = np.zeros(len(self.lower))
-        magnitude[: self.W.shape[0]] = self._sizes[0] @ size + self._sizes[1]
-        nearest = np.minimum(np.abs(self.lower), np.abs(self.upper))
-        return ROUNDING * (magnitude + np.where(np.isfinite(nearest), nearest, 0))
+        magnitude[: self.W.shape[0]] = self._abs_W @ size + self._error_magnitude
+        nearest_limit = np.minimum(np.abs(self.lower), np.abs(self.upper))
+        return ROUNDING * (magnitude + np.where(np.isfinite(nearest_limit), nearest_limit, 0))
 
     def images(self, X: np.ndarray, zeta_at: int | None) -> Iterator[np.ndarray]:
-        """W X for all rows, a piece at a time, with Theta added to the columns from `zeta_at` on."""
+        """Yield W X for all constraints: first for those of `W`, and then for each block.
+
+        Parameters
+        ----------
+        X : (N, n) array
+            Such as a policy's coefficients.
+        zeta_at : int or None
+            The first of X's columns that multiply zeta. Theta is added there, unless it is None.
+        """
         Y = self.W @ X
         if zeta_at is not None and self.Theta.nnz:
             theta = self.Theta.tocoo()
@@ -121,49 +178,62 @@ class Problem:
             yield Y
 
     def take(self, rows: np.ndarray) -> tuple[sp.csr_array, sp.csr_array]:
-        """These rows of W and of Theta, wherever they are kept."""
-        owner = np.searchsorted(self.block_starts, rows, side="right")
-        W, Theta, own = Entries(), Entries(), np.flatnonzero(owner == 0)
-        if len(own) == len(rows):
+        """The coefficients W (len(rows), N) and Theta (len(rows), KT) of these constraints, in a block or not."""
+        block_number = np.searchsorted(self.block_starts, rows, side="right") - 1
+        outside_blocks = np.flatnonzero(block_number < 0)
+        if len(outside_blocks) == len(rows):
             return self.W[rows], self.Theta[rows]
-        for into, matrix in ((W, self.W), (Theta, self.Theta)) if len(own) else ():
-            part = matrix[rows[own]].tocoo()
-            into.put(own[part.row], part.col, part.data)
-        for position in np.unique(owner[owner > 0]):
-            block, at = self.blocks[position - 1], np.flatnonzero(owner == position)
-            local = rows[at] - self.block_starts[position - 1]
-            if isinstance(block.W, np.ndarray):
-                dense = block.W[local]
-            else:
-                dense = (block.W.T @ (1.0 * np.equal.outer(np.arange(len(block.Theta)), local))).T
-            W.put(at[:, None], block.controls, dense)
-            Theta.put(at[:, None], self.K * (block.period - 1) + np.arange(self.K), block.Theta[local])
+
+        W = Entries()
+        Theta = Entries()
+        if len(outside_blocks):
+            for entries, matrix in ((W, self.W), (Theta, self.Theta)):
+                part = matrix[rows[outside_blocks]].tocoo()
+                entries.put(outside_blocks[part.row], part.col, part.data)
+        for number in np.unique(block_number[block_number >= 0]):
+            block = self.blocks[number]
+            in_result = np.flatnonzero(block_number == number)
+            in_block = rows[in_result] - self.block_starts[number]
+            zeta_columns = self.K * (block.period - 1) + np.arange(self.K)
+            W.put(in_result[:, None], block.controls, block.dense_rows(in_block))
+            Theta.put(in_result[:, None], zeta_columns, block.Theta[in_block])
         return W.matrix(len(rows), self.N), Theta.matrix(len(rows), self.K * self.T)
 
     def scale_errors(self, factor: float) -> "Problem":
+        """The problem whose uncertainty set is `factor` times as large."""
         blocks = tuple(replace(block, Theta=factor * block.Theta) for block in self.blocks)
         return replace(self, Theta=tidy(factor * self.Theta), B=tidy(factor * self.B), blocks=blocks)
 
     def with_tolerance(self, tolerance: float) -> "Problem":
-        """With one more device, at the substation: what it supplies is load error passed through."""
+        """The problem in which p0 may be missed by `tolerance` MW, through a device of that size at the substation."""
         if tolerance == 0:
             return self
-        m, eye, size = self.W.shape[0], sp.eye_array(self.T), np.full(self.T, tolerance)
+        T = self.T
+        identity = sp.eye_array(T)
+        size_mw = np.full(T, tolerance)
+        before_blocks = self.W.shape[0]
+        limit = self.limit
+        if limit is not None:
+            limit = np.insert(limit, before_blocks, np.full(T, len(self.limit_names)))
         return replace(
             self,
-            W=tidy(sp.block_diag([self.W, eye])),
-            Theta=tidy(sp.vstack([self.Theta, sp.csr_array((self.T, self.Theta.shape[1]))])),
-            lower=np.insert(self.lower, m, -size),
-            upper=np.insert(self.upper, m, size),
-            D=tidy(sp.hstack([self.D, eye])),
-            period=np.append(self.period, np.arange(1, self.T + 1)),
-            device=np.append(self.device, np.full(self.T, self.device.max(initial=0) + 1)),
-            limit=None if self.limit is None else np.insert(self.limit, m, [len(self.limit_names)] * self.T),
+            W=tidy(sp.block_diag([self.W, identity])),
+            Theta=tidy(sp.vstack([self.Theta, sp.csr_array((T, self.Theta.shape[1]))])),
+            lower=np.insert(self.lower, before_blocks, -size_mw),
+            upper=np.insert(self.upper, before_blocks, size_mw),
+            D=tidy(sp.hstack([self.D, identity])),
+            period=np.append(self.period, np.arange(1, T + 1)),
+            device=np.append(self.device, np.full(T, self.device.max(initial=0) + 1)),
+            limit=limit,
             limit_names=(*self.limit_names, "the substation's tolerance"),
         )
 
     def describe(self, row: int) -> str:
+        """A constraint's name for messages. If the problem has no names, it is the row of W, counted from 1."""
         if self.limit is not None:
             return self.limit_names[self.limit[row]]
-        devices = np.unique(self.device[self.take(np.array([row]))[0].indices])
-        return f"row {row + 1}" + (f" (device {devices[0]})" if len(devices) == 1 else "")
+        W, _ = self.take(np.array([row]))
+        devices = np.unique(self.device[W.indices])
+        if len(devices) == 1:
+            return f"row {row + 1} (device {devices[0]})"
+        return f"row {row + 1}"

@@ -1,4 +1,4 @@
-"""Why a region is empty, and what would mend it."""
+"""Why a region is empty, and what would give an offer."""
 
 from collections.abc import Callable
 
@@ -12,73 +12,118 @@ from flexcore.solvers.schedules import Schedules
 from flexcore.solvers.solve import is_small
 from flexcore.solvers.splitting.driver import Splitting
 
-NAMED = 6
+MAX_NAMED = 6  # limits in a message
+MAX_DESCRIBED = 200  # constraints among which those names are looked for
+MAX_BISECTIONS = 14
+PRECISION = 0.01  # of a remedy, as a share of it
+ANY_GAP = 0.5  # any offer shows that one exists, so the splitting solver need not come near the largest
+MAX_ITERATIONS = 600
 
 
 def conflict(problem: Problem, error: EmptyRegionError) -> str:
-    """The periods and limits that cannot all be kept."""
+    """The error's message, with the periods and the limits that cannot all be kept."""
     if not error.rows:
         return str(error)
-    rows = np.array(error.rows)
-    periods = ", ".join(str(t) for t in np.unique(problem.constraint_period[rows]))
-    names = list(dict.fromkeys(problem.describe(row) for row in rows[:200]))
-    more = ", and more" if len(names) > NAMED else ""
-    return f"{error}: in period {periods}, these limits conflict: {', '.join(names[:NAMED])}{more}"
+    constraints = np.array(error.rows)
+    periods = ", ".join(str(t) for t in np.unique(problem.constraint_period[constraints]))
+    names = list(dict.fromkeys(problem.describe(constraint) for constraint in constraints[:MAX_DESCRIBED]))
+    more = ", and more" if len(names) > MAX_NAMED else ""
+    return f"{error}: in period {periods}, these limits conflict: {', '.join(names[:MAX_NAMED])}{more}"
 
 
 def explain(
     problem: Problem, error: EmptyRegionError, causal: bool, delta: float | None, tolerance: float, spare: float = 0.0
 ) -> str:
-    """The conflict, the largest delta that would do, and the smallest tolerance.
+    """A message with the `conflict`, and the largest delta and the smallest tolerance that would give an offer.
 
-    `problem` does not yet include the `tolerance` device. Without a `delta`, errors are given as a share. The
-    remedies go further by the share `spare`, for a problem that will still be tightened.
+    Parameters
+    ----------
+    problem : Problem
+        Without the device that stands for the tolerance.
+    error : EmptyRegionError
+        What the problem raised with that device.
+    causal : bool
+        Whether the policy must be causal.
+    delta : float or None
+        The size of the problem's errors. Without it, the remedy is a factor on them.
+    tolerance : float
+        In MW.
+    spare : float
+        The share by which the remedies go further, for a problem whose limits will still be tightened.
     """
     text = conflict(problem.with_tolerance(tolerance), error)
     remedies = []
-    if not problem.certain and _feasible(problem.scale_errors(0).with_tolerance(tolerance), causal):
-        share = _edge(lambda s: _feasible(problem.scale_errors(s).with_tolerance(tolerance), causal), 0.0, 1.0)
-        largest = _round((1 - spare) * share * (delta or 1), np.floor)
-        remedies.append(
-            f"lower uncertainty.delta to {largest:g}"
-            if delta
-            else f"scale delta and all other errors (Theta and B) by {largest:g} or less"
-        )
-    enough = 1.01 * float(np.sqrt(problem.B.power(2).sum(axis=1)).max())
-    if enough > tolerance and _feasible(problem.with_tolerance(enough), causal):
-        least = _edge(lambda size: _feasible(problem.with_tolerance(size), causal), enough, tolerance)
-        remedies.append(f"raise offer.tolerance_mw to {_round(least + spare * enough, np.ceil):g}")
+    factor = _largest_error_factor(problem, causal, tolerance)
+    if factor is not None:
+        largest = _three_digits((1 - spare) * factor * (delta or 1), np.floor)
+        if delta:
+            remedies.append(f"lower uncertainty.delta to {largest:g}")
+        else:
+            remedies.append(f"scale delta and all other errors (Theta and B) by {largest:g} or less")
+    least_mw = _least_tolerance_mw(problem, causal, tolerance, spare)
+    if least_mw is not None:
+        remedies.append(f"raise offer.tolerance_mw to {_three_digits(least_mw, np.ceil):g}")
     if not remedies:
         return f"{text}. No delta or tolerance_mw would do: the limits conflict even with no load error"
     return f"{text}. To get an offer, {', or '.join(remedies)}"
 
 
-def _feasible(problem: Problem, causal: bool) -> bool:
+def _largest_error_factor(problem: Problem, causal: bool, tolerance_mw: float) -> float | None:
+    """The largest factor on the errors that leaves an offer; None if not even zero does."""
+
+    def works(factor: float) -> bool:
+        return _has_offer(problem.scale_errors(factor).with_tolerance(tolerance_mw), causal)
+
+    if problem.certain or not works(0):
+        return None
+    return _bisect(works, good=0.0, bad=1.0)
+
+
+def _least_tolerance_mw(problem: Problem, causal: bool, tolerance_mw: float, spare: float) -> float | None:
+    """The least tolerance that gives an offer; None if not even one that covers the substation's whole error does."""
+
+    def works(size_mw: float) -> bool:
+        return _has_offer(problem.with_tolerance(size_mw), causal)
+
+    largest_error_mw = float(np.sqrt(problem.B.power(2).sum(axis=1)).max())
+    enough_mw = (1 + PRECISION) * largest_error_mw
+    if enough_mw <= tolerance_mw or not works(enough_mw):
+        return None
+    return _bisect(works, good=enough_mw, bad=tolerance_mw) + spare * enough_mw
+
+
+def _has_offer(problem: Problem, causal: bool) -> bool:
     """True only if an offer is known to exist, so that every remedy works."""
     try:
         if problem.certain:
             Schedules(problem).cheapest(np.zeros(problem.T))
         elif is_small(problem):
-            from flexcore.solvers.conic.program import Conic
+            from flexcore.solvers.conic.program import Conic  # importing cvxpy takes longer than most solves
 
             Conic(Scaled(problem, causal), Ellipsoid, "affine", "clarabel").interior()
         else:
-            Splitting(Scaled(problem, causal), Ellipsoid, gap=0.5).solve(max_iterations=600)
+            Splitting(Scaled(problem, causal), Ellipsoid, ANY_GAP).solve(max_iterations=MAX_ITERATIONS)
     except (EmptyRegionError, SolverError):
         return False
     return True
 
 
-def _edge(works: Callable[[float], bool], good: float, bad: float) -> float:
-    for _ in range(14):
-        if abs(good - bad) <= 0.01 * good:
+def _bisect(works: Callable[[float], bool], good: float, bad: float) -> float:
+    """A value that works and is close to one that does not, between a `good` and a `bad` one."""
+    for _ in range(MAX_BISECTIONS):
+        if abs(good - bad) <= PRECISION * good:
             break
         middle = (good + bad) / 2
-        good, bad = (middle, bad) if works(middle) else (good, middle)
+        if works(middle):
+            good = middle
+        else:
+            bad = middle
     return good
 
 
-def _round(value: float, way: Callable[[float], float]) -> float:
-    """To three digits, towards the side that works."""
-    unit = 10.0 ** (np.floor(np.log10(value)) - 2) if value > 0 else 1.0
-    return float(way(value / unit) * unit)
+def _three_digits(value: float, to_whole: Callable[[float], float]) -> float:
+    """Round to three significant digits, in the direction of `to_whole`, which is floor or ceil."""
+    last_digit = 1.0
+    if value > 0:
+        last_digit = 10.0 ** (np.floor(np.log10(value)) - 2)
+    return float(to_whole(value / last_digit) * last_digit)

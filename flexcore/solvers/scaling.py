@@ -1,218 +1,228 @@
-"""A problem without its units, its fixed controls and its idle rows, as both solvers take it."""
-
-from collections import defaultdict
-from dataclasses import dataclass, fields
+"""A problem without its units, its fixed controls and its redundant constraints, as all solvers take it."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from flexcore.errors import EmptyRegionError
-from flexcore.offers.box import Box
 from flexcore.offers.offer import Offer
 from flexcore.offers.policies import Policy
-from flexcore.offers.regions import Region
-from flexcore.problems.matrices import row_max, stretched
+from flexcore.offers.regions import NormBall
+from flexcore.problems.matrices import first_entries, rescaled, row_max
 from flexcore.problems.problem import ROUNDING, Problem
-from flexcore.problems.uncertainty import unit
+from flexcore.solvers.constraints import Constraints
 
-ROWS_PER_PERIOD = 10
-
-
-@dataclass(frozen=True, eq=False)
-class Constraints:
-    """|A x + theta zeta + offset| <= radius, which is 1, or 0 for an equality.
-
-    `sides` (m, 2) says whether the lower and the upper side can bind, and `index` gives the problem's rows.
-    """
-
-    A: sp.csr_array
-    theta: sp.csr_array
-    offset: np.ndarray
-    radius: np.ndarray
-    sides: np.ndarray
-    index: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def __getitem__(self, chosen: np.ndarray) -> "Constraints":
-        return Constraints(*(getattr(self, field.name)[chosen] for field in fields(self)))
-
-    def __add__(self, other: "Constraints") -> "Constraints":
-        if not len(other):
-            return self
-        pairs = [(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)]
-        return Constraints(
-            *(sp.vstack(pair, format="csr") if sp.issparse(pair[0]) else np.concatenate(pair) for pair in pairs)
-        )
+OUT_OF_REACH = 0.05  # share of a constraint's size by which a side that cannot bind is put beyond its reach
 
 
 class Scaled:
-    """p = centre + scale x on the free controls, with x in [-1, 1] wherever a control has two bounds.
+    """The problem in the variables x (n,), where p = centre + scale x on the n controls that are free to move.
 
-    `bounds` has a row for each free control, and `local` the other rows that involve one device. The rest, mostly
-    voltages, rarely bind: solvers `ask` for those that an answer has `broken`, and they gather in `asked`.
+    A control with two bounds has x in [-1, 1]. One with a single bound has x = 0 there.
+
+    Constraints that couple devices, which are mostly voltages, are many and rarely bind. So the solvers use constraint
+    generation: they solve, `add` some that the solution violates (see `screening.py`), and solve again.
+
+    Parameters
+    ----------
+    causal : bool
+        Whether a control may respond only to the errors of its own and earlier periods.
+    firm : bool
+        Whether the controls must cancel all error at the substation.
+
+    Attributes
+    ----------
+    free : (n,) array of int
+        The positions of the free controls. `scale`, `period`, `device` and `bounded` (on both sides) are for these.
+    centre : (N,) array
+        For all controls, in their units.
+    reach_mw : (T,) array
+        The most that the controls can move p0 from its value at x = 0, for x in [-1, 1]. `per_reach` is its
+        reciprocal, or 1 where it is zero.
+    flexible : (T,) array of bool
+        The periods in which they can move it at all.
+    D : (T, n) sparse matrix
+    B : (T, KT) array
+        The effects of x and zeta on p0, as shares of `reach_mw`. `D_mw` is the first in MW.
+    bounds : Constraints
+        One for each free control.
+    local : Constraints
+        The others that involve one device.
+    coupling : Constraints
+        Those of the rest that are enforced so far. Equalities are among them from the start.
+    considered : (m,) array of bool
+        The problem's constraints that are in one of these three groups, or were found redundant.
+
+    Raises
+    ------
+    EmptyRegionError
+        If a single constraint or period shows that the region is empty. So does `add`.
     """
 
     def __init__(self, problem: Problem, causal: bool, firm: bool = True) -> None:
-        self.problem, self.causal = problem, causal
+        self.problem = problem
+        self.causal = causal
+
+        self.free = _free_controls(problem)
+        self.period = problem.period[self.free]
+        self.device = problem.device[self.free]
         low, high = problem.bounds
-        size = np.minimum(np.abs(low), np.abs(high))
-        rounding = ROUNDING * np.where(np.isfinite(size), size, 0)
-        bound_control = problem.W.indices[problem.W.indptr[problem.bound_constraints]]
-        if (crossed := low - high > rounding).any():
-            raise EmptyRegionError(rows=tuple(problem.bound_constraints[crossed[bound_control]]))
-        self.free = np.flatnonzero(high - low > rounding)
         two_sided = np.isfinite(high - low)
-        ends = np.where(np.isfinite([low, high]), [low, high], 0)
-        self.centre = ends.sum(axis=0) / np.where(two_sided, 2, 1)
+        finite_low = np.where(np.isfinite(low), low, 0)
+        finite_high = np.where(np.isfinite(high), high, 0)
         self.bounded = two_sided[self.free]
-        half = np.where(two_sided, (ends[1] - ends[0]) / 2, _guess_size(problem))
-        self.scale = half[self.free]
-        self.period, self.device = problem.period[self.free], problem.device[self.free]
+        self.centre = (finite_low + finite_high) / np.where(two_sided, 2, 1)
+        self.scale = np.where(two_sided, (finite_high - finite_low) / 2, _guess_size(problem))[self.free]
 
-        D = stretched(problem.D[:, self.free], columns=self.scale)
-        self.reach = abs(D).sum(axis=1)
-        self.moving = self.reach > 0  # the periods in which some control changes p0
-        per_reach = 1 / np.where(self.moving, self.reach, 1)
-        self.D, self.B = stretched(D, rows=per_reach), problem.B.toarray() * per_reach[:, None]
+        self.D_mw = self.on_free_controls(problem.D)
+        self.reach_mw = abs(self.D_mw).sum(axis=1)
+        self.flexible = self.reach_mw > 0
+        self.per_reach = 1 / np.where(self.flexible, self.reach_mw, 1)
+        self.D = rescaled(self.D_mw, rows=self.per_reach)
+        self.B = problem.B.toarray() * self.per_reach[:, None]
         if firm:
-            self._check_errors_can_be_met()
+            self._check_errors_can_be_cancelled()
 
-        sides = np.isfinite([low, high]).T[self.free]
-        owner = np.zeros(problem.N, dtype=int)
-        owner[bound_control] = problem.bound_constraints
-        count = len(self.free)
-        offset = np.where(self.bounded, 0.0, np.where(sides[:, 1], 1.0, -1.0))
-        no_theta = sp.csr_array((count, problem.K * problem.T))
-        self.bounds = Constraints(
-            sp.eye_array(count, format="csr"), no_theta, offset, np.ones(count), sides, owner[self.free]
-        )
+        self.considered = np.zeros(len(problem.lower), dtype=bool)
+        self.considered[problem.bound_constraints] = True
+        self.bounds = self._bounds()
+        self._no_constraints = self.bounds.where(np.zeros(len(self.bounds), dtype=bool))
+        local = _involves_one_device(problem) & ~self.considered[: problem.W.shape[0]]
+        self.local = self._consider(np.flatnonzero(local))
+        equalities = (problem.lower == problem.upper) & ~self.considered
+        self.coupling = self._consider(np.flatnonzero(equalities))
+        if not len(self.free):  # no solver will add the other constraints, which the only schedule must still keep
+            self.add(np.arange(len(problem.lower)))
 
-        self._no_rows = self.bounds[np.zeros(0, dtype=int)]
-        self.seen = np.zeros(len(problem.lower), dtype=bool)
-        self.seen[problem.bound_constraints] = True
-        label = np.unique(problem.device, return_inverse=True)[1]
-        one_device = row_max(problem.W, label) + row_max(problem.W, label.max() - label) == label.max()
-        own = one_device & ~self.seen[: problem.W.shape[0]]
-        self.local = self._rows(np.flatnonzero(own))
-        self.asked = self._rows(np.flatnonzero((problem.lower == problem.upper) & ~self.seen))
-        if not count:  # no solver will ask for the other rows, which the one schedule must still keep
-            self.ask(np.arange(len(self.seen)))
+    def on_free_controls(self, matrix: sp.csr_array) -> sp.csr_array:
+        """The coefficients (m, n) of x, from those (m, N) of p."""
+        return rescaled(matrix[:, self.free], columns=self.scale)
 
-    def _check_errors_can_be_met(self) -> None:
-        """A load error that no control may answer reaches the substation."""
+    def add(self, index: np.ndarray) -> Constraints:
+        """Enforce the problem's constraints at these positions, and return those that are new and not redundant."""
+        added = self._consider(index[~self.considered[index]])
+        self.coupling += added
+        return added
+
+    def offer(self, X: np.ndarray, shape: type[NormBall], policy: type[Policy] = Policy) -> Offer:
+        """The offer in which x has the coefficients X = [P, L, gamma, higher], of shape (n, T + KT + 1 + higher)."""
         problem = self.problem
-        latest = row_max(self.D, self.period) if self.causal else self.moving * problem.T
-        stuck = ((self.B != 0) & (latest[:, None] < problem.zeta_period)).any(axis=1)
-        if stuck.any():
-            periods = ", ".join(str(t + 1) for t in np.flatnonzero(stuck))
+        T = problem.T
+        constant_column = T + problem.K * T
+        unscaled = np.zeros((problem.N, X.shape[1]))
+        unscaled[self.free] = X * self.scale[:, None]
+        P = unscaled[:, :T]
+        L = unscaled[:, T:constant_column]
+        gamma = unscaled[:, constant_column] + self.centre
+        higher = unscaled[:, constant_column + 1 :]
+        region = shape(shape.shape_matrix(problem.D @ P), problem.D @ gamma + problem.b)
+        return Offer(problem, region, policy(P, L, gamma, higher))
+
+    def _check_errors_can_be_cancelled(self) -> None:
+        """An error reaches the substation if no control that moves p0 in that period may respond to it."""
+        problem = self.problem
+        last_known = row_max(self.D, self.period) if self.causal else problem.T * self.flexible
+        uncancelled = (self.B != 0) & (last_known[:, None] < problem.zeta_period)
+        if uncancelled.any():
+            periods = ", ".join(str(t + 1) for t in np.flatnonzero(uncancelled.any(axis=1)))
             raise EmptyRegionError(f"the flexibility region is empty: no device can move in period {periods}")
 
-    def ask(self, index: np.ndarray) -> Constraints:
-        """Bring these rows into `asked`, and return those that matter."""
-        if len(rows := self._rows(index[~self.seen[index]])):
-            self.asked += rows
-        return rows
-
-    def _rows(self, index: np.ndarray) -> Constraints:
-        """These rows of the problem, less those that no set-point within its bounds can break."""
+    def _bounds(self) -> Constraints:
         problem = self.problem
-        if not len(index):
-            return self._no_rows
-        self.seen[index] = True
-        W, Theta = problem.take(index)
-        A, middle = stretched(W[:, self.free], columns=self.scale), W @ self.centre
-        lower, upper = problem.lower[index] - middle, problem.upper[index] - middle
-        by_period = Theta.power(2) @ np.eye(problem.T)[problem.zeta_period - 1]
-        swing, (control, unbounded) = (
-            np.sqrt(by_period).sum(axis=1),
-            (abs(A) @ np.column_stack([np.ones(A.shape[1]), ~self.bounded])).T,
-        )
-        size = swing + control
-        reach = np.where(unbounded > 0, np.inf, size)
-        rounding = ROUNDING * (size + abs(W) @ np.abs(self.centre))
-        sides = np.column_stack([lower > rounding - reach, upper < reach - rounding])
-        room = np.where(np.isinf(reach), np.inf, control) - swing + rounding
-        if (hopeless := (lower > room) | (upper < -room)).any():
-            raise EmptyRegionError(rows=tuple(index[hopeless]))
-        # A side that cannot bind moves to just past the row's reach, so that the row's scale is that of its effect.
-        kept = np.flatnonzero(sides.any(axis=1) & (control > 0))
-        lower, upper, size, sides, rounding = lower[kept], upper[kept], size[kept], sides[kept], rounding[kept]
-        lower = np.where(sides[:, 0], lower, np.minimum(-size, upper) - 0.05 * size)
-        upper = np.where(sides[:, 1], upper, np.maximum(size, lower) + 0.05 * size)
-        wide = upper - lower > rounding
-        half = np.where(wide, (upper - lower) / 2, size)
-        offset = -(lower + upper) / 2 / half
+        n = len(self.free)
+        sides = np.isfinite(problem.bounds).T[self.free]
+        offset_if_one_sided = np.where(sides[:, 1], 1.0, -1.0)
+        bounded_control, _ = first_entries(problem.W, problem.bound_constraints)
+        index = np.zeros(problem.N, dtype=int)
+        index[bounded_control] = problem.bound_constraints
         return Constraints(
-            stretched(A[kept], 1 / half), stretched(Theta[kept], 1 / half), offset, 1.0 * wide, sides, index[kept]
+            A=sp.eye_array(n, format="csr"),
+            theta=sp.csr_array((n, problem.K * problem.T)),
+            offset=np.where(self.bounded, 0.0, offset_if_one_sided),
+            radius=np.ones(n),
+            sides=sides,
+            index=index[self.free],
         )
 
-    def broken(self, offer: Offer, margin: float = 0.0) -> np.ndarray:
-        """Rows not yet asked for that `offer` breaks, or comes within `margin` of its swing of: a few a period."""
-        low, high = offer.ranges
-        excess = offer.excess + (margin * (high - low + 1e4 * offer.rounding) if margin else -offer.rounding)
-        candidates = np.flatnonzero((excess > 0) & ~self.seen)
-        badness = excess[candidates] / (high - low + np.abs(excess))[candidates]
-        candidates = candidates[np.argsort(-badness, kind="stable")]
-        if not len(candidates):
-            return candidates
-        periods, chosen = self.problem.constraint_period[candidates], []
-        by_period = [candidates[periods == t] for t in np.unique(periods)]
-        by_period = [rows[np.unique(np.geomspace(1, len(rows), 40).astype(int)) - 1] for rows in by_period]
-        # Neighbouring nodes have nearly the same row; enforcing the worst of them usually settles the others.
-        shortlist = np.concatenate(by_period)
-        W, start = stretched(self.problem.take(shortlist)[0][:, self.free], columns=self.scale), 0
-        for rows in by_period:
-            block = W[start : start + len(rows)].toarray()
-            directions = unit(block[:, block.any(axis=0)])
-            alike, picked = np.abs(directions @ directions.T) > 0.99, [0]
-            for position in range(1, len(rows)):
-                if len(picked) < ROWS_PER_PERIOD and not alike[position, picked].any():
-                    picked.append(position)
-            chosen.append(rows[picked])
-            start += len(rows)
-        return np.concatenate(chosen)
+    def _consider(self, index: np.ndarray) -> Constraints:
+        """Normalise the problem's constraints at these positions, less those that no x within its bounds can break."""
+        if not len(index):
+            return self._no_constraints
+        problem = self.problem
+        self.considered[index] = True
+        W, Theta = problem.take(index)
+        A = self.on_free_controls(W)
+        at_centre = W @ self.centre
+        lower = problem.lower[index] - at_centre
+        upper = problem.upper[index] - at_centre
 
-    def offer(self, X: np.ndarray, shape: type[Region], policy: type[Policy] = Policy) -> Offer:
-        """The offer whose policy has the scaled coefficients X (free, T + KT + 1 + higher terms)."""
-        problem, T = self.problem, self.problem.T
-        constant = T + problem.K * T
-        full = np.zeros((problem.N, X.shape[1]))
-        full[self.free] = X * self.scale[:, None]
-        P, L, gamma = full[:, :T], full[:, T:constant], full[:, constant] + self.centre
-        E = problem.D @ P
-        E = np.diag(np.diag(E)) if shape is Box else (E + E.T) / 2
-        return Offer(problem, shape(E, problem.D @ gamma + problem.b), policy(P, L, gamma, full[:, constant + 1 :]))
+        # How far the errors and the controls can move each constraint from its value at the centre.
+        squares_by_period = Theta.power(2) @ np.eye(problem.T)[problem.zeta_period - 1]
+        by_errors = np.sqrt(squares_by_period).sum(axis=1)
+        abs_A = abs(A)
+        by_controls = abs_A @ np.ones(len(self.free))
+        unlimited = (abs_A @ np.where(self.bounded, 0.0, 1.0)) > 0
+        size = by_errors + by_controls
+        rounding = ROUNDING * (size + abs(W) @ np.abs(self.centre))
+
+        # The controls can offset the errors at best, so no policy keeps a limit that lies beyond this.
+        assured = np.where(unlimited, np.inf, by_controls) - by_errors + rounding
+        infeasible = (lower > assured) | (upper < -assured)
+        if infeasible.any():
+            raise EmptyRegionError(rows=tuple(index[infeasible]))
+
+        reach = np.where(unlimited, np.inf, size)
+        sides = np.column_stack([lower > rounding - reach, upper < reach - rounding])
+        kept = np.flatnonzero(sides.any(axis=1) & (by_controls > 0))
+        lower, upper = _finite_limits(lower[kept], upper[kept], sides[kept], size[kept])
+        is_inequality = upper - lower > rounding[kept]
+        divisor = np.where(is_inequality, (upper - lower) / 2, size[kept])
+        return Constraints(
+            A=rescaled(A[kept], rows=1 / divisor),
+            theta=rescaled(Theta[kept], rows=1 / divisor),
+            offset=-(lower + upper) / 2 / divisor,
+            radius=is_inequality.astype(float),
+            sides=sides[kept],
+            index=index[kept],
+        )
 
 
-def symmetric_rotation(scaled: Scaled, X: np.ndarray) -> np.ndarray:
-    """The rotation of xi that makes E = D P symmetric and positive semidefinite."""
-    left, _, right = np.linalg.svd(scaled.reach[:, None] * (scaled.D @ X[:, : scaled.problem.T]))
-    return right.T @ left.T
+def _free_controls(problem: Problem) -> np.ndarray:
+    """The positions of the controls whose bounds lie apart. Bounds that cross leave the region empty."""
+    low, high = problem.bounds
+    size = np.minimum(np.abs(low), np.abs(high))
+    rounding = ROUNDING * np.where(np.isfinite(size), size, 0)
+    crossed = low - high > rounding
+    if crossed.any():
+        bounded_control, _ = first_entries(problem.W, problem.bound_constraints)
+        raise EmptyRegionError(rows=tuple(problem.bound_constraints[crossed[bounded_control]]))
+    return np.flatnonzero(high - low > rounding)
 
 
-def meet_equalities(
-    X: np.ndarray, allowed: np.ndarray, matrix: np.ndarray, values: np.ndarray, wanted: np.ndarray
-) -> np.ndarray:
-    """The nearest X that is zero outside `allowed`, and has matrix @ X == values wherever `wanted`."""
-    X, alike = X * allowed, defaultdict(list)
-    for column, pattern in enumerate(np.vstack([wanted, allowed]).T):
-        alike[pattern.tobytes()].append(column)
-    for columns in map(np.array, alike.values()):
-        rows, free = np.flatnonzero(wanted[:, columns[0]]), np.flatnonzero(allowed[:, columns[0]])
-        if len(rows) and len(free):
-            miss = values[np.ix_(rows, columns)] - matrix[rows] @ X[:, columns]
-            X[np.ix_(free, columns)] += np.linalg.lstsq(matrix[np.ix_(rows, free)], miss, rcond=1e-9)[0]
-    return X
+def _involves_one_device(problem: Problem) -> np.ndarray:
+    """For each row of W, whether the first and the last device that it involves are the same."""
+    _, device = np.unique(problem.device, return_inverse=True)
+    last = row_max(problem.W, device)
+    first = device.max() - row_max(problem.W, device.max() - device)
+    return first == last
+
+
+def _finite_limits(
+    lower: np.ndarray, upper: np.ndarray, sides: np.ndarray, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move each side that cannot bind to just past the constraint's reach, so that it is scaled by its effect."""
+    lower = np.where(sides[:, 0], lower, np.minimum(-size, upper) - OUT_OF_REACH * size)
+    upper = np.where(sides[:, 1], upper, np.maximum(size, lower) + OUT_OF_REACH * size)
+    return lower, upper
 
 
 def _guess_size(problem: Problem) -> np.ndarray:
-    """For a control with no bounds of its own: the least value at which it would fill one of its rows."""
-    m, guess = problem.W.shape[0], np.full(problem.N, np.inf)
+    """A scale (N,) for controls that lack bounds: the least value at which each alone reaches a limit, or else 1."""
+    guess = np.full(problem.N, np.inf)
     if np.isfinite(problem.bounds).all():
         return guess
-    limits = np.abs([problem.lower[:m], problem.upper[:m]])
-    size, W = np.where(np.isfinite(limits), limits, 0).max(axis=0), problem.W.tocoo()
-    np.minimum.at(guess, W.col, np.where(size > 0, size, np.inf)[W.row] / np.abs(W.data))
+    W = problem.W.tocoo()
+    limits = np.abs([problem.lower[: W.shape[0]], problem.upper[: W.shape[0]]])
+    larger_limit = np.where(np.isfinite(limits), limits, 0).max(axis=0)
+    larger_limit[larger_limit == 0] = np.inf  # a limit of zero says nothing of size
+    np.minimum.at(guess, W.col, larger_limit[W.row] / np.abs(W.data))
     return np.where(np.isfinite(guess), guess, 1.0)

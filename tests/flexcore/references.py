@@ -1,5 +1,6 @@
 """Dense, plain statements of what the product must satisfy, which use none of its solvers or certificates."""
 
+import cvxpy as cp
 import numpy as np
 from scipy.optimize import linprog
 
@@ -54,3 +55,11 @@ def least_cost(problem, cost, L=None):
     result = linprog(cost, W, h, bounds=(None, None))
     assert result.status == 0
     return result.fun
+
+
+def solve_with_clarabel(objective, constraints):
+    """The optimal value of a cvxpy program."""
+    program = cp.Problem(objective, constraints)
+    program.solve(solver="CLARABEL")
+    assert program.status == cp.OPTIMAL
+    return program.value

@@ -1,1 +1,4 @@
-"""The fast solver for affine ellipsoids and boxes: Douglas-Rachford splitting."""
+"""The fast solver for affine ellipsoids and boxes: Douglas-Rachford splitting.
+
+`iteration.py` states the problem and the method, and `driver.py` the stopping rule.
+"""

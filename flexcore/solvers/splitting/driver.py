@@ -1,47 +1,85 @@
-"""The fast solver for the affine ellipsoid and box: when to add rows, retune, certify and stop."""
+"""Running the splitting of `iteration.py`: when to add constraints, retune and stop.
 
-from dataclasses import replace
+An iterate becomes an offer by meeting its equalities exactly, and multiplying P by the largest factor s that every
+constraint of the problem allows. The solver stops when that offer is proven to be nearly the largest:
+
+    least dual bound so far - log det(s D P) <= gap r,
+
+for r independent periods.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 from flexcore.errors import EmptyRegionError, SolverError
-from flexcore.offers.box import Box
 from flexcore.offers.offer import Offer
-from flexcore.offers.regions import Region
-from flexcore.solvers.scaling import Scaled, meet_equalities, symmetric_rotation
+from flexcore.offers.regions import NormBall
+from flexcore.solvers.polishing import RANK_TOLERANCE, meet_equalities, power_within_equalities, symmetric_rotation
+from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.screening import violated_constraints
 from flexcore.solvers.splitting.anderson import Anderson
 from flexcore.solvers.splitting.iteration import Iteration
+from flexcore.solvers.splitting.tuning import Tuning
 from flexcore.solvers.splitting.warm import WarmStart
 
-CHECK_EVERY, MIX_EVERY = 10, 5
-NETWORK_PRIOR = 0.1  # a first guess at the price of a row that couples devices
-NETWORK_WEIGHT = 4.0  # a pull on such a row spreads over many controls, so it must be far stiffer than their bounds
-MAX_BOOST = 30.0
-MARGIN_SHARE = 0.6  # of the allowed gap, spent on solving inside the limits
+MAX_ITERATIONS = 6000
+ACCELERATE_EVERY = 5  # iterations
+CHECK_EVERY = 10
+
+# A review looks for violated constraints and retunes, which costs a factorisation. The next one comes so many
+# iterations later, or after a fifth as many as have passed if that is more.
+REVIEW_AFTER = 40
+REVIEW_AFTER_ADDING = 20
+REVIEW_DIVISOR = 5
+
+SINGLE_PRECISION_GAP = 1e-3  # the least gap per period for which the iterations run in single precision
+CONFLICT_SHARE = 0.02  # of the largest dual variable, from which a constraint is named as a cause of an empty region
+MAX_GROWTH = 2  # of P, by the factor s
+
+
+@dataclass(frozen=True, eq=False)
+class _Progress:
+    """The last step, judged by the enforced constraints alone.
+
+    It has the `factor` s, the scaled `log_det` that s leaves, and a mask of the slots that are `violated` without it.
+    """
+
+    factor: float
+    log_det: float
+    violated: np.ndarray
 
 
 class Splitting:
-    """Raises SolverError for what it cannot express or finish, which is then the conic solver's job."""
+    """Solves for the affine offer of a `shape`, to within `gap` per period of the largest log det.
 
-    def __init__(self, scaled: Scaled, shape: type[Region], gap: float) -> None:
+    It raises SolverError for what it cannot express or finish, which is then the conic solver's job.
+    """
+
+    def __init__(self, scaled: Scaled, shape: type[NormBall], gap: float) -> None:
         D = scaled.D.tocoo()
         if not scaled.bounded.all():
             raise SolverError("some control lacks two bounds of its own")
         if (scaled.period[D.col] != D.row + 1).any():
             raise SolverError("some control changes the substation's power in another period")
-        self.periods = _independent_periods(scaled)
-        if not self.periods.any() or (shape is Box and (self.periods != scaled.moving).any()):
+        self._periods = _independent_periods(scaled)
+        is_oblique = (self._periods != scaled.flexible).any()  # equalities tie some periods' powers to others'
+        if not self._periods.any() or (is_oblique and not shape.rotation_invariant):
             raise SolverError("the region is flat")
-        self.scaled, self.shape = scaled, shape
-        self.state = Iteration(scaled, self.periods, shape is Box, np.float32 if gap >= 1e-3 else np.float64)
-        self.allowed_gap = gap * self.state.rank
-        self.state.margin = MARGIN_SHARE * gap / 2
-        self.upper = np.inf
-        self.iterations = 0
 
-    def solve(self, warm: WarmStart | None = None, max_iterations: int = 6000) -> Offer:
+        self._scaled = scaled
+        self._shape = shape
+        dtype = np.float32 if gap >= SINGLE_PRECISION_GAP else np.float64
+        self._state = Iteration(scaled, self._periods, shape, dtype)
+        self._gap = gap
+        self._allowed_gap = gap * self._state.rank
+        self._upper_bound = np.inf
+        self._iterations = 0
+
+    def solve(self, warm: WarmStart | None = None, max_iterations: int = MAX_ITERATIONS) -> Offer:
+        """The offer, with the gap that is proven. Raises EmptyRegionError if the dual variables prove there is none."""
         with np.errstate(over="raise", invalid="raise"):
             try:
                 self._start(warm)
@@ -49,159 +87,166 @@ class Splitting:
             except (FloatingPointError, np.linalg.LinAlgError) as error:
                 raise SolverError(f"its iterations broke down ({error})") from None
 
+    def warm_start(self) -> WarmStart | None:
+        """The state after `solve`, for the next problem."""
+        return WarmStart.of(self._state, self._tuning)
+
     def _start(self, warm: WarmStart | None) -> None:
-        state, scaled = self.state, self.scaled
+        state = self._state
         if warm is not None:
-            state.couple(scaled.ask(warm.rows_in(scaled.problem)), 1.0)
-        rows, layout = state.layout.rows, state.layout
-        # A row's price is about the share of its period's flexibility that it governs.
-        share = abs(scaled.D).sum(axis=0) + 1e-4 / len(scaled.free)
-        A = abs(rows.A)
-        self.prior = layout.by_slot((A @ share) / np.maximum(A.sum(axis=1), 1e-12), 1.0)
-        self.prior[layout.own_rows :] = NETWORK_PRIOR
-        self.price, self.boost = self.prior.copy(), np.ones(len(self.prior))
-        Z, duals = np.zeros((2, *state.V.shape), dtype=state.dtype)
+            state.add_coupling(self._scaled.add(warm.constraints_in(self._scaled.problem)))
+        self._tuning = Tuning(state, self._gap)
+        Z = np.zeros_like(state.V)
+        duals = np.zeros_like(state.V)
         if warm is not None:
-            warm.restore(state, Z, duals, self.price, self.boost)
-            self._set_margin(self.price)
-        self._reweight(Z, duals)
+            warm.restore(state, self._tuning, Z, duals)
+            self._tuning.set_backoff(self._tuning.price)
+        self._restart(Z, duals)
 
-    def _reweight(self, Z: np.ndarray, duals: np.ndarray) -> None:
-        """Weights follow each row's price, so that no unit or device size matters; stiffer as the region thins."""
-        state, network = self.state, slice(self.state.layout.own_rows, None)
-        thinness = np.clip(MARGIN_SHARE * self.allowed_gap / state.margin / state.rank / 4, 1, 10)
-        weights = self.price + 0.3 * thinness * self.prior
-        # Cheap rows settle last, and can have more of the margin at little cost.
-        spread, costs = weights**-0.5, self.price * state.radius
-        state.spread = np.clip(spread * costs.sum() / max(costs @ spread, 1e-30), 0.1, 10)
-        weights[network] = NETWORK_WEIGHT * (np.sqrt(self.price[network]) + 0.05 * thinness * self.prior[network])
-        weights *= 1.4 * np.sqrt(state.rank * thinness) * self.boost * np.where(state.radius == 0, 10, 1)
-        state.refactor(Z, duals, weights)
-        self.anderson = Anderson(weights)
-
-    def _set_margin(self, prices: np.ndarray) -> None:
-        # The prices say what each unit of margin costs in log det.
-        total = float(prices[self.state.layout.row_slot] @ self.state.layout.rows.radius)
-        self.state.margin = min(MARGIN_SHARE * self.allowed_gap / max(total, self.state.rank), 0.05)
+    def _restart(self, Z: np.ndarray, duals: np.ndarray) -> None:
+        self._tuning.restart(Z, duals)
+        self._anderson = Anderson(self._state.weight)
 
     def _iterate(self, max_iterations: int) -> Offer:
-        state, next_review = self.state, CHECK_EVERY
-        while self.iterations < max_iterations:
-            for count in range(CHECK_EVERY):
-                if count % MIX_EVERY == 0:
-                    state.V = self.anderson.next_start(state.V)
-                state.step()
-            self.iterations += CHECK_EVERY
-            shrink, lower = self._estimate()
-            review = self.iterations >= next_review
-            if not review and shrink < 1 - self.allowed_gap / state.rank:
+        """Each test is made only if the cheaper one before it is passed, or a review is due."""
+        state = self._state
+        next_review = CHECK_EVERY
+        while self._iterations < max_iterations:
+            self._take_steps()
+            review_due = self._iterations >= next_review
+            progress = self._progress()
+            far_from_feasible = progress.factor < 1 - self._allowed_gap / state.rank
+            if far_from_feasible and not review_due:
                 continue
-            Z, duals = state.split()
-            self.upper = min(self.upper, self._bound(duals))
-            close = self.upper - lower <= self.allowed_gap
-            if not (close or review):
+
+            Z, duals = state.values_and_duals()
+            self._update_upper_bound(duals)
+            nearly_optimal = self._upper_bound - progress.log_det <= self._allowed_gap
+            if not (nearly_optimal or review_due):
                 continue
-            offer = self._candidate()
-            broken = self.scaled.broken(offer)
-            if close and (certified := self._finish(offer)) is not None:
-                return certified
-            if review or len(broken):
-                next_review = self.iterations + max(20 if len(broken) else 40, self.iterations // 5)
-                self._retune(Z, duals, broken)
+
+            X = self._polished_coefficients()
+            candidate = self._scaled.offer(X, self._shape)
+            violated = violated_constraints(self._scaled, candidate)
+            if nearly_optimal:
+                offer = self._finish(X, candidate)
+                if offer is not None:
+                    return offer
+
+            if review_due or len(violated):
+                wait = REVIEW_AFTER_ADDING if len(violated) else REVIEW_AFTER
+                next_review = self._iterations + max(wait, self._iterations // REVIEW_DIVISOR)
+                self._tuning.update(duals, progress.violated)
+                if len(violated):
+                    Z, duals = self._enforce(violated, Z, duals)
+                self._restart(Z, duals)
         raise SolverError(f"it had not converged after {max_iterations} iterations")
 
-    def _bound(self, duals: np.ndarray) -> float:
-        upper, shares = self.state.bound(duals)
-        if upper == -np.inf:
-            layout = self.state.layout
-            shares = shares[layout.row_slot]
-            order = np.argsort(-shares)
-            raise EmptyRegionError(rows=tuple(layout.rows.index[order[shares[order] > 0.02 * shares.max()]]))
-        return upper
+    def _take_steps(self) -> None:
+        state = self._state
+        for step in range(CHECK_EVERY):
+            if step % ACCELERATE_EVERY == 0:
+                state.V = self._anderson.next_start(state.V)
+            state.step()
+        self._iterations += CHECK_EVERY
 
-    def _estimate(self) -> tuple[float, float]:
-        """From the enforced rows alone: by how much P must shrink to be feasible, and the log det that leaves."""
-        state = self.state
-        norms, xi = state.norms(state.Y), state.rank if state.box else 1
-        wide = state.radius > 0
-        self.outside = wide & (norms.sum(axis=0) > 1)
-        shrink = _shrink(norms[:xi].sum(axis=0)[wide], 1 - norms[xi:].sum(axis=0)[wide])
-        E = state.layout.D @ state.X[:, : state.rank]
-        return shrink, float(np.log(np.maximum(shrink * E.diagonal(), 1e-300)).sum())
+    def _progress(self) -> _Progress:
+        state = self._state
+        norms = state.group_norms(state.Y)
+        is_inequality = state.radius > 0
+        half_range_by_xi = norms[: state.xi_group_count].sum(axis=0)
+        left_for_xi = 1 - norms[state.xi_group_count :].sum(axis=0)
+        factor = _largest_factor(half_range_by_xi[is_inequality], left_for_xi[is_inequality])
+        E = state.layout.D @ state.X[:, state.xi_columns]  # triangular or diagonal
+        log_det = float(np.log(np.maximum(factor * E.diagonal(), 1e-300)).sum())
+        return _Progress(factor, log_det, violated=is_inequality & (norms.sum(axis=0) > 1))
 
-    def _retune(self, Z: np.ndarray, duals: np.ndarray, broken: np.ndarray) -> None:
-        state = self.state
-        pulls = np.sqrt(state.member @ np.square(duals).T).max(axis=0)  # with those that hold a row causal
-        self.price = np.minimum((pulls + self.price) / 2, 10 * (self.price + self.prior))
-        self._set_margin(state.threshold * state.weight)
-        if state.margin < 1e-4 * self.allowed_gap / state.rank:
-            raise SolverError("the region is flat or all but empty")
-        if self.outside.mean() < 0.25:  # the last few rows that are still broken would otherwise hold up the rest
-            lagging = state.layout.whole_devices(self.outside)
-            self.boost = np.where(lagging, np.minimum(2 * self.boost, MAX_BOOST), self.boost**0.8)
-        if len(broken):
-            rows = self.scaled.ask(broken)
-            state.couple(rows, 1.0)
-            values = rows.A @ state.X[state.layout.control_slot] + state.offsets[len(Z) :]
-            Z, duals = np.vstack([Z, values]), np.vstack([duals, np.zeros_like(values)])
-            self.prior = np.append(self.prior, np.full(len(rows), NETWORK_PRIOR))
-            self.price = np.append(self.price, np.full(len(rows), 3 * NETWORK_PRIOR))
-            self.boost = np.append(self.boost, np.ones(len(rows)))
-        self._reweight(Z, duals)
+    def _update_upper_bound(self, duals: np.ndarray) -> None:
+        bound = self._state.dual_bound(duals)
+        if bound.log_det == -np.inf:
+            layout = self._state.layout
+            dual_norms = bound.dual_norms[layout.constraint_slot]
+            largest_first = np.argsort(-dual_norms)
+            conflicting = largest_first[dual_norms[largest_first] > CONFLICT_SHARE * dual_norms.max()]
+            raise EmptyRegionError(rows=tuple(layout.constraints.index[conflicting]))
+        self._upper_bound = min(self._upper_bound, bound.log_det)
 
-    def _candidate(self) -> Offer:
-        """The iterate in double precision, exactly causal and balanced."""
-        state, scaled, r = self.state, self.scaled, self.state.rank
+    def _enforce(self, violated: np.ndarray, Z: np.ndarray, duals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Add the problem's constraints at these positions. Returns Z and the dual variables with rows for them."""
+        state = self._state
+        added = self._scaled.add(violated)
+        state.add_coupling(added)
+        self._tuning.add_coupling(len(added))
+        values = added.A @ state.X[state.layout.control_slot] + state.offsets[len(Z) :]
+        return np.vstack([Z, values]), np.vstack([duals, np.zeros_like(values)])
+
+    def _polished_coefficients(self) -> np.ndarray:
+        """The last X (n, T + KT + 1) in double precision, exactly causal, and meeting every equality."""
+        state = self._state
+        scaled = self._scaled
+        layout = state.layout
         allowed = scaled.period[:, None] >= state.error_period * scaled.causal
-        X, D = state.X[state.layout.control_slot].astype(float) * allowed, scaled.D[np.flatnonzero(scaled.moving)]
-        values = D @ X
-        values[:, r:-1] = -scaled.B[scaled.moving][:, : state.balance.shape[1]]
-        if state.box:
-            values[:, :r] *= np.eye(r)
-        if len(equal := np.flatnonzero(state.layout.rows.radius == 0)):
-            matrix = sp.vstack([D, state.layout.rows.A[equal]]).toarray()
-            values = np.vstack([values, -state.offsets[state.layout.row_slot[equal]]])
-            wanted = np.ones(values.shape, dtype=bool)
-            wanted[: D.shape[0]] = self.periods[scaled.moving, None] | (state.error_period > 0)
-            X = meet_equalities(X, allowed, matrix, values, wanted)
-        else:
-            X += D.T @ ((values - D @ X) / D.power(2).sum(axis=1)[:, None])
-        self.coefficients = np.zeros((len(X), state.columns[-1] + 1))
-        self.coefficients[:, state.columns] = X
-        return scaled.offer(self.coefficients, self.shape)
+        X = state.X[layout.control_slot].astype(float) * allowed
 
-    def _finish(self, candidate: Offer) -> Offer | None:
-        """The candidate with P as large as every row allows, if that is close enough to the bound."""
-        scaled, T, X = self.scaled, self.scaled.problem.T, self.coefficients
+        D = scaled.D[np.flatnonzero(scaled.flexible)]
+        wanted_DX = D @ X
+        wanted_DX[:, state.xi_columns] *= self._shape.free_entries(self._periods)[scaled.flexible][:, self._periods]
+        wanted_DX[:, state.zeta_columns] = -scaled.B[scaled.flexible][:, : state.error_count]
+
+        equalities = np.flatnonzero(layout.constraints.is_equality)
+        if len(equalities):
+            matrix = sp.vstack([D, layout.constraints.A[equalities]]).toarray()
+            values = np.vstack([wanted_DX, -state.offsets[layout.constraint_slot[equalities]]])
+            required = np.ones(values.shape, dtype=bool)
+            # A dependent period's power follows from the equalities, but it must still be free of errors.
+            required[: D.shape[0]] = self._periods[scaled.flexible, None] | (state.error_period > 0)
+            X = meet_equalities(X, allowed, matrix, values, required)
+        else:  # the rows of D are orthogonal, as each control acts in one period
+            X += D.T @ ((wanted_DX - D @ X) / D.power(2).sum(axis=1)[:, None])
+
+        coefficients = np.zeros((len(X), state.columns[-1] + 1))
+        coefficients[:, state.columns] = X
+        return coefficients
+
+    def _finish(self, X: np.ndarray, candidate: Offer) -> Offer | None:
+        """The `candidate` with P multiplied by s, if that meets the stopping rule. Its coefficients X are changed."""
+        scaled = self._scaled
         problem = scaled.problem
-        swing = np.concatenate([candidate.region.support(Y) for Y in problem.images(candidate.policy.P, None)])
-        room = swing - candidate.excess
-        matters = (swing > candidate.rounding) | (candidate.excess > candidate.rounding)
-        X[:, :T] *= _shrink(swing[matters], room[matters]) * (1 - 1e-12)
-        E = (scaled.D @ X[:, :T])[np.ix_(self.periods, self.periods)]
-        gap = self.upper - np.linalg.slogdet(E)[1]
-        if not gap <= self.allowed_gap:
-            return None
-        if self.shape is not Box:
-            X[:, :T] = X[:, :T] @ symmetric_rotation(scaled, X)
-        return replace(scaled.offer(X, self.shape), solver="splitting", iterations=self.iterations, gap=float(gap))
+        by_xi = problem.images(candidate.policy.P, None)
+        half_range_by_xi = np.concatenate([candidate.region.support(Y) for Y in by_xi])
+        left_for_xi = half_range_by_xi - candidate.excess
+        matters = (half_range_by_xi > candidate.rounding) | (candidate.excess > candidate.rounding)
+        factor = _largest_factor(half_range_by_xi[matters], left_for_xi[matters])
+        P = X[:, : problem.T]  # a view
+        P *= factor * (1 - 1e-12)
 
-    def warm_start(self) -> WarmStart | None:
-        return WarmStart.of(self.state, self.price, self.boost)
+        E = (scaled.D @ P)[np.ix_(self._periods, self._periods)]
+        gap = self._upper_bound - np.linalg.slogdet(E).logabsdet
+        if not gap <= self._allowed_gap:  # which is also true of NaN
+            return None
+        if self._shape.rotation_invariant:
+            P[:] = P @ symmetric_rotation(scaled, X)
+        offer = scaled.offer(X, self._shape)
+        return replace(offer, solver="splitting", iterations=self._iterations, gap=float(gap))
 
 
 def _independent_periods(scaled: Scaled) -> np.ndarray:
-    """Periods whose powers can be chosen freely, and which then fix the others' through the equalities."""
-    rows = scaled.local + scaled.asked
-    if rows.radius.all():
-        return scaled.moving
-    held, D = scipy.linalg.orth(rows.A[np.flatnonzero(rows.radius == 0)].toarray().T, rcond=1e-9), scaled.D.toarray()
-    R, order = scipy.linalg.qr((D - D @ held @ held.T).T, mode="r", pivoting=True)
-    return np.isin(np.arange(len(D)), order[: np.sum(np.abs(R.diagonal()) > 1e-9)])
+    """A mask (T,) of periods whose powers can be chosen freely, and which then fix the others' through the equalities.
+
+    They are the pivots of a QR decomposition.
+    """
+    constraints = scaled.local + scaled.coupling
+    if not constraints.is_equality.any():
+        return scaled.flexible
+    D = power_within_equalities(scaled, constraints.where(constraints.is_equality))
+    R, pivots = scipy.linalg.qr(D.T, mode="r", pivoting=True)
+    rank = np.sum(np.abs(R.diagonal()) > RANK_TOLERANCE)
+    return np.isin(np.arange(len(D)), pivots[:rank])
 
 
-def _shrink(swing: np.ndarray, room: np.ndarray) -> float:
-    """The largest factor that keeps each swing within its room; 0 if some row has no room at all."""
-    if (room < 0).any():
+def _largest_factor(half_range: np.ndarray, available: np.ndarray) -> float:
+    """The largest s up to MAX_GROWTH with s half_range <= available; 0 if not even that is small enough."""
+    if (available < 0).any():
         return 0.0
-    return float(1 / max((swing / np.maximum(room, 1e-20)).max(initial=0), 0.5))
+    largest_use = (half_range / np.maximum(available, 1e-20)).max(initial=0)
+    return float(1 / max(largest_use, 1 / MAX_GROWTH))

@@ -1,163 +1,272 @@
 """Douglas-Rachford iterations for the affine offer, and the bound that their dual variables prove.
 
-Row i of Y = A X + offsets must lie in a ball of a sum of group norms: the xi columns (one group, or one each for a
-box), each period's zeta columns, and the constant. Each step projects on those balls, then solves for X by least
-squares, with the balance D L = -B and the log det term taken exactly.
+The problem is that of Theorem 2 in Cui, Zamzam and Bernstein, in the variables of `Scaled`, which have no units. The
+unknown is X = [P, L, gamma], with a row for each control. Each constraint has a row of Y = A X + offsets, where
+offsets = [0, theta, offset]. The columns fall into groups g: those of xi (one group for an ellipsoid, and one for each
+entry for a box), those of each period's zeta, and the constant.
+
+    maximise    log det E,  where E = D P,
+    subject to  D L = -B,
+                sum_g |Y_ig| <= radius_i,
+                Y_ig = 0 for the errors of periods after constraint i's, if the policy is causal.
+
+The last two lines define a set K of matrices Y. The bounds are rows of A, so it makes X causal too. The splitting is
+between K and all the rest, in the norm |Y|^2 = sum_i weight_i |Y_i|^2. One step from the state V is
+
+    1.  Z = the projection of V on K,
+    2.  target = 2 Z - V,
+    3.  X = argmin of -log det(D P) + |A X + offsets - target|^2 / 2,  subject to D L = -B,
+    4.  V = V + RELAXATION (A X + offsets - Z).
+
+At a fixed point X is optimal, and weight (V - Z) are the dual variables of the constraints.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from flexcore.solvers.scaling import Constraints, Scaled
-from flexcore.solvers.splitting.layout import Factors, Layout
+from flexcore.offers.regions import NormBall
+from flexcore.solvers.constraints import Constraints
+from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.splitting.factors import Factors
+from flexcore.solvers.splitting.layout import Layout
+from flexcore.solvers.splitting.proximal import soft_threshold, volume_term
 
-RELAXATION = 1.7
+RELAXATION = 1.7  # 1 is the plain method, and anything between 0 and 2 converges
+DUAL_ROUNDING = 1e-9  # share of the dual variables' size by which sigma must be negative to prove a region empty
+
+
+@dataclass(frozen=True, eq=False)
+class DualBound:
+    """A proven upper bound on the scaled `log_det`, which is -inf if the region is empty.
+
+    `dual_norms` (slots,) says how large a part each constraint has in the proof.
+    """
+
+    log_det: float
+    dual_norms: np.ndarray
 
 
 class Iteration:
-    """The state is V = Z + U (rows, columns): Z is its projection, and weight * U the dual variables."""
+    """The state of the splitting. Arrays over controls and constraints are in the slots of `layout`.
 
-    def __init__(self, scaled: Scaled, periods: np.ndarray, box: bool, dtype: type[np.floating]) -> None:
+    Parameters
+    ----------
+    periods : (T,) array of bool
+        The r periods whose powers can be chosen independently. Each has a column of P and a row of E.
+    dtype
+        The precision of the large arrays.
+
+    Attributes
+    ----------
+    columns : array of int
+        Where X's columns are among a whole policy's. Other periods have no xi, and certain loads no zeta.
+    error_period : array of int
+        For each column, the period of its error, or 0.
+    V : (slots, columns) array
+    X, Y, M : arrays
+        From the last step: X, A X + offsets, and the multipliers (r, columns) on D X. Y shares its memory with a work
+        array, and lasts until the next call of `group_norms`.
+    weight, radius : (slots,) array
+    threshold : (slots,) array
+        By how much the last projection shortened each constraint's groups. Times `weight`, it is the multiplier.
+    backoff : float
+    backoff_factor : (slots,) array
+        The projection shrinks each radius by the share backoff * backoff_factor, so that X is feasible before it has
+        converged.
+    """
+
+    def __init__(self, scaled: Scaled, periods: np.ndarray, shape: type[NormBall], dtype: type[np.floating]) -> None:
         problem = scaled.problem
-        self.scaled, self.box, self.dtype, self.layout = scaled, box, dtype, Layout(scaled, periods)
+        T = problem.T
+        self.scaled = scaled
+        self.dtype = dtype
+        self.layout = Layout(scaled, periods)
         self.rank = int(periods.sum())
-        T, errors = problem.T, 0 if problem.certain else problem.K * problem.T
-        # Our columns among those of a whole policy: a period that cannot move has no xi, and certain loads no zeta.
-        self.columns = np.concatenate([np.flatnonzero(periods), T + np.arange(errors), [T + problem.K * T]])
-        self.error_period = np.concatenate([np.zeros(self.rank, dtype=int), problem.zeta_period[:errors], [0]])
-        xi_group = -1 - np.arange(self.rank) * box
-        _, first, self.group = np.unique(
-            np.concatenate([xi_group, self.error_period[self.rank :]]), return_index=True, return_inverse=True
-        )
-        self.group_period = self.error_period[first] * scaled.causal
-        self.member = np.eye(len(first), dtype=dtype)[:, self.group]
-        self.balance = -scaled.B[periods][:, :errors]
+        self._volume = volume_term(shape)
+
+        self.error_count = 0 if problem.certain else problem.K * T
+        zeta_period = problem.zeta_period[: self.error_count]
+        self.columns = np.concatenate([np.flatnonzero(periods), T + np.arange(self.error_count), [T + problem.K * T]])
+        self.error_period = np.concatenate([np.zeros(self.rank, dtype=int), zeta_period, [0]])
+        self.xi_columns = slice(0, self.rank)
+        self.zeta_columns = slice(self.rank, -1)
+        self._required_DL = -scaled.B[periods][:, : self.error_count]
+
+        # Groups are in the order of their labels: negative for xi, 0 for the constant, and the period for zeta.
+        column_label = np.concatenate([-1 - shape.coordinate_groups(self.rank), zeta_period, [0]])
+        group_label, column_group = np.unique(column_label, return_inverse=True)
+        self.xi_group_count = int((group_label < 0).sum())
+        self._membership = np.eye(len(group_label), dtype=dtype)[:, column_group]  # (groups, columns)
+        self._known_from = np.maximum(group_label, 0) if scaled.causal else np.zeros_like(group_label)
+
         self.V = np.zeros((self.layout.size, len(self.columns)), dtype=dtype)
         self.weight = np.ones(self.layout.size)
         self.threshold = np.zeros(self.layout.size, dtype=dtype)
-        self.margin = 0.0
-        self.couple(scaled.asked, 1.0)
+        self.backoff = 0.0
+        self.add_coupling(scaled.coupling)
 
-    def couple(self, rows: Constraints, weight: float | np.ndarray) -> None:
-        """Enforce more rows. `refactor` must follow."""
-        layout, scaled = self.layout, self.scaled
-        layout.couple(rows)
-        every, plain_offset = layout.rows, np.zeros((len(layout.rows), self.rank))
-        offsets = np.column_stack([plain_offset, every.theta[:, : self.balance.shape[1]].toarray(), every.offset])
-        self.offsets = layout.by_slot(offsets, 0)
-        self.own_offset = self.offsets[: layout.own_rows, -1].astype(self.dtype)
-        self.moved = np.nonzero(self.offsets[: layout.own_rows, :-1])  # the few of a device's own rows that errors move
-        self.moved_by = self.offsets[self.moved].astype(self.dtype)
-        self.coupling_offsets = self.offsets[layout.own_rows :].astype(self.dtype)
-        self.radius = layout.by_slot(every.radius, 1).astype(self.dtype)
-        last = np.append(scaled.period, scaled.problem.constraint_period[every.index[len(scaled.period) :]])
-        self.known = (self.group_period[:, None] <= layout.by_slot(last, 0)).astype(self.dtype)
-        self.V = np.vstack([self.V, np.zeros((len(rows), self.V.shape[1]), dtype=self.dtype)])
-        self.weight = np.append(self.weight, np.broadcast_to(weight, len(rows)))
-        self.threshold = np.append(self.threshold, np.zeros(len(rows), dtype=self.dtype))
-        self.spread = np.ones(len(self.V))  # each row's own multiple of `margin`
-        self.scratch = np.empty((3, *self.V.shape), dtype=self.dtype)
+    # Changing the constraints and the weights.
 
-    def norms(self, Y: np.ndarray) -> np.ndarray:
-        """(groups, rows), with zero for the errors that a row cannot know."""
-        squares = np.square(Y, out=self.scratch[0]) if Y.dtype == self.dtype else np.square(Y)
-        return np.sqrt(self.member @ squares.T) * self.known
+    def add_coupling(self, added: Constraints) -> None:
+        """Enforce more constraints. `restart` must follow before the next step."""
+        layout = self.layout
+        dtype = self.dtype
+        layout.add_coupling(added)
+        self.V = np.vstack([self.V, np.zeros((len(added), len(self.columns)), dtype=dtype)])
+        self.weight = np.append(self.weight, np.ones(len(added)))
+        self.threshold = np.append(self.threshold, np.zeros(len(added), dtype=dtype))
+        self.backoff_factor = np.ones(layout.size)
+        self.radius = layout.by_slot(layout.constraints.radius, padding=1).astype(dtype)
+        self._work = np.empty((3, *self.V.shape), dtype=dtype)
+        self._set_offsets()
 
-    def kept(self) -> np.ndarray:
-        """The share (groups, rows) of each group of V that its projection keeps."""
-        norms, radius = self.norms(self.V), self.radius * (1 - self.margin * self.spread).astype(self.dtype)
-        self.threshold = soft_threshold(norms, radius, self.threshold)
-        return np.maximum(norms - self.threshold, 0) / (norms + self.dtype(1e-30))
+        # A bound has its control's period.
+        after_bounds = layout.constraints.index[len(self.scaled.free) :]
+        period = np.append(self.scaled.period, self.scaled.problem.constraint_period[after_bounds])
+        self._allowed = (self._known_from[:, None] <= layout.by_slot(period, padding=0)).astype(dtype)
 
-    def split(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' values Z and dual variables."""
-        Z = self.V * (self.kept().T @ self.member)
+    def _set_offsets(self) -> None:
+        layout = self.layout
+        constraints = layout.constraints
+        of_xi = np.zeros((len(constraints), self.rank))
+        of_zeta = constraints.theta[:, : self.error_count].toarray()
+        self.offsets = layout.by_slot(np.column_stack([of_xi, of_zeta, constraints.offset]), padding=0)
+        self._coupling_offsets = self.offsets[layout.coupling_slots].astype(self.dtype)
+        # Errors move few of the devices' constraints, so a step adds only the offsets that are not zero.
+        of_devices = self.offsets[: layout.device_slots]
+        self._device_constants = of_devices[:, -1].astype(self.dtype)
+        self._device_theta_at = np.nonzero(of_devices[:, :-1])
+        self._device_theta = of_devices[self._device_theta_at].astype(self.dtype)
+
+    def values_and_duals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Z and the dual variables weight (V - Z), each (slots, columns)."""
+        Z = self._project(out=np.empty_like(self.V))
         return Z, (self.V - Z) * self.weight.astype(self.dtype)[:, None]
 
-    def refactor(self, Z: np.ndarray, duals: np.ndarray, weight: np.ndarray) -> None:
-        """Go on from these values and duals, with new weights."""
+    def restart(self, Z: np.ndarray, duals: np.ndarray, weight: np.ndarray) -> None:
+        """Go on from these values and dual variables, with new weights (slots,)."""
         self.threshold *= (self.weight / weight).astype(self.dtype)
-        self.V, self.weight = (Z + duals / weight.astype(self.dtype)[:, None]).astype(self.dtype, copy=False), weight
-        self.factors = Factors.of(self.layout, weight, self.dtype)
+        self.weight = weight
+        self.V = (Z + duals / weight.astype(self.dtype)[:, None]).astype(self.dtype, copy=False)
+        self._factors = Factors.of(self.layout, weight, self.dtype)
+
+    # One step. It takes nearly all of the solver's time, so it works in place on arrays the size of V.
 
     def step(self) -> None:
-        factors, own, V = self.factors, self.layout.own_rows, self.V
-        kept = self.kept()
-        Y, Z, target = self.scratch
-        np.matmul(kept.T, self.member, out=Z)
-        Z *= V
-        np.subtract(Z, V, out=target)
+        """Steps 1 to 4 of the module's docstring."""
+        Y, Z, target = self._work
+        self._project(out=Z)
+        np.subtract(Z, self.V, out=target)  # the reflection 2 Z - V
         target += Z
-        target[:own, -1] -= self.own_offset
-        target[self.moved] -= self.moved_by
-        X = factors.fit.times(target)
-        seen, k = factors.joint @ X, len(V) - own
-        pulls = factors.couple @ (target[own:] - self.coupling_offsets - seen[:k])
-        self.multipliers = self._balance(seen[k:] + pulls[k:])
-        pulls[k:] = self.multipliers
-        pulls[:k] -= factors.couple[k:].T @ pulls[k:]
-        X += factors.inverse.times(factors.joint_t @ pulls)
-        factors.own.times(X, out=Y)
-        Y[:own, -1] += self.own_offset
-        Y[self.moved] += self.moved_by
-        Y[own:] = target[own:] - pulls[:k] / self.weight[own:, None].astype(self.dtype)
-        np.subtract(Y, Z, out=Z)
-        Z *= self.dtype(RELAXATION)
-        V += Z
-        self.X, self.Y = X, Y  # Y lasts until the next call of `norms`
+        self._fit_policy(target, out=Y)
+        change = np.subtract(Y, Z, out=Z)
+        change *= self.dtype(RELAXATION)
+        self.V += change
+        self.Y = Y
 
-    def _balance(self, free: np.ndarray) -> np.ndarray:
-        """The multipliers on D X that take it from `free` to the log det step for P, and to -B for L."""
-        root_inverse, r = self.factors.root_inverse, self.rank
-        move = root_inverse @ np.hstack([-free[:, :r], self.balance - free[:, r:-1], np.zeros((r, 1))])
-        if self.box:
-            stiffness, pull = (root_inverse**2).sum(axis=0), -(root_inverse * move[:, :r]).sum(axis=0)
-            move[:, :r] += root_inverse * (pull + np.sqrt(pull**2 + 4 * stiffness)) / (2 * stiffness)
-        else:
-            diagonal = -move.diagonal()[:r]
-            move[:, :r] = np.triu(move[:, :r], 1) + np.diag(2 / (diagonal + np.sqrt(diagonal**2 + 4)))
+    def _project(self, out: np.ndarray) -> np.ndarray:
+        """Step 1. Each group of a row is shortened by the row's threshold: Z_ig = V_ig max(1 - tau_i / |V_ig|, 0)."""
+        norms = self.group_norms(self.V)
+        radius = self.radius * (1 - self.backoff * self.backoff_factor).astype(self.dtype)
+        self.threshold = soft_threshold(norms, radius, guess=self.threshold)
+        kept_share = np.maximum(norms - self.threshold, 0) / (norms + self.dtype(1e-30))
+        np.matmul(kept_share.T, self._membership, out=out)
+        out *= self.V
+        return out
+
+    def _fit_policy(self, target: np.ndarray, out: np.ndarray) -> None:
+        """Step 3, in the notation of `Factors`. It sets X and M, writes A X + offsets to `out`, and spoils `target`.
+
+        With b = target - offsets, the optimality conditions give
+
+            X_0 = H^-1 A_d' W_d b_d                the fit to the devices' constraints alone,
+            f_0 = Q (b_c - C X_0)                  the coupling constraints' multipliers, if D X were free,
+            F   = D X_0 + D H^-1 C' f_0            what D X would then be,
+            M   = S^-1 (D X - F)                   from `_power_multipliers`,
+            f   = f_0 - Q C H^-1 D' M,
+            X   = X_0 + H^-1 (C' f + D' M).
+        """
+        factors = self._factors
+        devices = slice(0, self.layout.device_slots)
+        coupling = self.layout.coupling_slots
+        k = len(self._coupling_offsets)
+
+        target[devices, -1] -= self._device_constants
+        target[self._device_theta_at] -= self._device_theta
+        X = factors.fit.times(target)
+
+        # Products with C and with D are made together, with C's k rows first.
+        CD_X = factors.CD @ X
+        multipliers = factors.coupling_gain @ (target[coupling] - self._coupling_offsets - CD_X[:k])
+        self.M = self._power_multipliers(F=CD_X[k:] + multipliers[k:])
+        multipliers[k:] = self.M
+        multipliers[:k] -= factors.coupling_gain[k:].T @ multipliers[k:]
+        X += factors.H_inverse.times(factors.CD_transposed @ multipliers)
+        self.X = X
+
+        factors.A_d.times(X, out=out)
+        out[devices, -1] += self._device_constants
+        out[self._device_theta_at] += self._device_theta
+        # f = W_c (target - Y) gives the coupling rows without another product with C.
+        out[coupling] = target[coupling] - multipliers[:k] / self.weight[coupling, None].astype(self.dtype)
+
+    def _power_multipliers(self, F: np.ndarray) -> np.ndarray:
+        """M = S^-1 (D X - F), where D P is the proximal point of log det, D L is -B, and D gamma stays free."""
+        root_inverse = self._factors.root_inverse
+        xi = self.xi_columns
+        to_zero = -F[:, xi]
+        to_balance = self._required_DL - F[:, self.zeta_columns]
+        move = root_inverse @ np.hstack([to_zero, to_balance, np.zeros((self.rank, 1))])
+        move[:, xi] = self._volume.proximal_step(root_inverse, move[:, xi])
         return root_inverse.T @ move
 
-    def bound(self, duals: np.ndarray) -> tuple[float, np.ndarray]:
-        """A proven upper bound on the scaled log det, or -inf if the region is empty; and each row's share in it.
+    # Measuring the state.
 
-        Any duals Lambda with A' Lambda = D' M give <M_P, E> <= sigma for every feasible E, and so, by the inequality
-        of means, log det E <= r log(sigma / r) - log det M_P. The duals of the bounds, whose rows are the identity,
-        are set in double precision to make that equation hold.
+    def group_norms(self, Y: np.ndarray) -> np.ndarray:
+        """|Y_ig| (groups, slots) of V or of the last Y, with zero for the errors that a constraint may not know."""
+        squares = np.square(Y, out=self._work[0])
+        return np.sqrt(self._membership @ squares.T) * self._allowed
+
+    def largest_group_norms(self, duals: np.ndarray) -> np.ndarray:
+        """(slots,): max_g |duals_ig| over all groups, which includes those that hold a constraint causal."""
+        return np.sqrt(self._membership @ np.square(duals).T).max(axis=0)
+
+    def dual_bound(self, duals: np.ndarray) -> DualBound:
+        """Bound the optimum by weak duality, from the last step's M and approximate dual variables.
+
+        Take any Lambda with A' Lambda = D' M. As M's constant column is zero, every feasible policy has
+
+            <M_P, E> <= sigma = sum_i radius_i max_g |Lambda_ig| - <Lambda, offsets> + <M_L, B>,
+
+        where g runs over the groups that constraint i may know. If sigma < 0, not even E = 0 is feasible. Otherwise the
+        inequality of arithmetic and geometric means gives
+
+            log det E <= r log(sigma / r) - log det M_P.
         """
-        layout, r, M = self.layout, self.rank, self.multipliers
-        bound_slot, duals = layout.row_slot[: len(layout.control_slot)], duals.astype(float)
-        duals[bound_slot] = 0
-        wanted = layout.D.T @ M - layout.coupling.T @ duals[layout.own_rows :]
-        pulls = [
-            blocks.transpose(0, 2, 1) @ own for blocks, own in zip(layout.stacks, layout.by_unit(duals), strict=True)
-        ]
-        wanted[layout.plain :] -= np.vstack([wanted[:0], *(each.reshape(-1, M.shape[1]) for each in pulls)])
-        duals[bound_slot] = wanted[layout.control_slot]
-        shares = np.sqrt(self.member @ np.square(duals).T * self.known).max(axis=0)
-        sigma = shares @ self.radius - np.vdot(duals, self.offsets) - np.vdot(M[:, r:-1], self.balance)
-        if sigma < -1e-9 * shares.sum():
-            return -np.inf, shares
-        with np.errstate(divide="ignore"):
-            log_det = np.log(np.maximum(M.diagonal()[:r], 0)).sum() if self.box else np.linalg.slogdet(M[:, :r])[1]
-        return float(r * np.log(max(sigma, 1e-9 * shares.sum()) / r) - log_det), shares
+        M = self.M
+        duals = self._dual_feasible(duals)
+        squared_norms = self._membership @ np.square(duals).T
+        dual_norms = np.sqrt(squared_norms * self._allowed).max(axis=0)
+        support = dual_norms @ self.radius
+        sigma = support - np.vdot(duals, self.offsets) - np.vdot(M[:, self.zeta_columns], self._required_DL)
+        rounding = DUAL_ROUNDING * dual_norms.sum()
+        if sigma < -rounding:
+            return DualBound(-np.inf, dual_norms)
+        r = self.rank
+        log_det = r * np.log(max(sigma, rounding) / r) - self._volume.dual_log_det(M[:, self.xi_columns])
+        return DualBound(float(log_det), dual_norms)
 
-
-def soft_threshold(norms: np.ndarray, radius: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """For each column of `norms`, the least cut from every entry that leaves a sum within its `radius`.
-
-    Newton's method, which is exact once the entries above the cut stay the same: from a good `guess`, at once. It
-    must not stop sooner, for over many periods an inexact projection keeps the iterations from converging.
-    """
-    threshold, rows = np.empty_like(guess), np.arange(len(guess))
-    above = norms > guess
-    count = above.sum(axis=0, dtype=norms.dtype)
-    for passes in range(len(norms) + 2):
-        cut = np.maximum((np.einsum("gi,gi->i", above, norms) - radius) / np.maximum(count, 1), 0)
-        threshold[rows], above = cut, norms > cut
-        before, count = count, above.sum(axis=0, dtype=norms.dtype)
-        moved = np.flatnonzero(count < before if passes else count != before)  # after one pass, the cut only rises
-        moved = moved[count[moved] > 0]
-        if not len(moved):
-            break
-        rows, norms, above, count, radius = rows[moved], norms[:, moved], above[:, moved], count[moved], radius[moved]
-    return threshold
+    def _dual_feasible(self, duals: np.ndarray) -> np.ndarray:
+        """A copy in double precision with A' Lambda = D' M. The bounds' rows of A are the identity, so theirs adapt."""
+        layout = self.layout
+        duals = duals.astype(float)
+        duals[layout.bound_slot] = 0
+        residual = layout.D.T @ self.M - layout.C.T @ duals[layout.coupling_slots]
+        first = layout.lone_count
+        for stack, stack_duals in zip(layout.stacks, layout.by_stack(duals), strict=True):
+            by_control = (stack.transpose(0, 2, 1) @ stack_duals).reshape(-1, len(self.columns))
+            residual[first : first + len(by_control)] -= by_control
+            first += len(by_control)
+        duals[layout.bound_slot] = residual[layout.control_slot]
+        return duals

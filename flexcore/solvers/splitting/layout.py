@@ -1,175 +1,179 @@
-"""The splitting solver's linear algebra: one small matrix for each device, and a low-rank term for the network."""
+"""The order in which the splitting solver keeps controls and constraints, so that its matrices are block diagonal."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from flexcore.errors import SolverError
-from flexcore.solvers.scaling import Constraints, Scaled
+from flexcore.problems.matrices import entries_per_row, first_entries
+from flexcore.solvers.constraints import Constraints
+from flexcore.solvers.scaling import Scaled
 
-MAX_PADDED = 5e7
-DENSE_SHARE = 0.1  # of its entries, from which a matrix is multiplied faster as a dense one
-ALIKE = 2  # units are padded to a common size where the largest is at most this many times as large
-
-
-class BlockDiagonal:
-    """A diagonal part followed by stacks of equal dense blocks (count, m, n), so that one product serves each stack."""
-
-    def __init__(self, diagonal: np.ndarray, stacks: Sequence[np.ndarray], dtype: type[np.floating]) -> None:
-        self.diagonal: np.ndarray = diagonal.astype(dtype)[:, None]
-        self.stacks = [np.ascontiguousarray(blocks, dtype=dtype) for blocks in stacks]
-        self.height = len(diagonal) + sum(len(blocks) * blocks.shape[1] for blocks in stacks)
-
-    def times(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        row = column = len(self.diagonal)
-        if out is None:
-            out = np.empty((self.height, X.shape[1]), dtype=self.diagonal.dtype)
-        np.multiply(self.diagonal, X[:row], out=out[:row])
-        for blocks in self.stacks:
-            (count, m, n), width = blocks.shape, X.shape[1]
-            below = out[row : row + count * m].reshape(count, m, width)
-            product = np.multiply if n == 1 else np.matmul  # matmul is slow on thousands of tiny blocks
-            product(blocks, X[column : column + count * n].reshape(count, n, width), out=below)
-            row, column = row + count * m, column + count * n
-        return out
+MAX_STACK_ENTRIES = 5e7
+SIMILAR_SIZE = 2  # blocks are padded to a common size where the largest has at most this many times as many controls
 
 
 class Layout:
-    """Slots for controls and rows: first the controls that have only bounds, then each unit of controls that share
-    rows, in stacks that are padded to a common size (a unit's bounds, then its other rows), then the rows that couple
-    devices.
+    """Gives each control a slot, which is its row of X, and each constraint a slot, which is its row of Y = A X.
+
+    A block is a set of controls that a device's own constraints tie together, with those constraints. Blocks of similar
+    size are padded to a common one and form a stack, so that one call to numpy multiplies them all. In slots,
+
+        A = [ I                ]    controls that have only bounds,
+            [    A_1           ]    each block: the identity for its bounds, above its other constraints,
+            [         A_2  ... ]
+            [ C                ]    the constraints that couple devices.
+
+    Parameters
+    ----------
+    periods : (T,) array of bool
+        The periods whose rows of D are kept.
+
+    Attributes
+    ----------
+    constraints : Constraints
+        All that are enforced: the bounds, the local and the coupling constraints, in that order.
+    control_slot : (n,) array of int
+    constraint_slot : (len(constraints),) array of int
+    lone_count : int
+        The number of controls that have only bounds.
+    control_slots, device_slots : int
+        The number of slots for controls, and for constraints other than C. Both include padding.
+    stacks : list of (blocks, constraints, controls) arrays
+    C : (coupling constraints, control_slots) sparse matrix
+    D : (periods, control_slots) sparse matrix
     """
 
     def __init__(self, scaled: Scaled, periods: np.ndarray) -> None:
-        local, unit = scaled.local, _units(scaled)
-        row_unit, entries = unit[local.A.indices[local.A.indptr[:-1]]], local.A.tocoo()
-        alone = ~np.isin(unit, row_unit)
-        self.plain = self.controls = self.own_rows = int(alone.sum())
-        self.control_slot, bound_slot = np.empty((2, len(unit)), dtype=int)
-        self.control_slot[alone] = bound_slot[alone] = np.arange(self.plain)
-        local_slot, sizes, self.stacks = np.empty(len(local), dtype=int), np.bincount(unit), list[np.ndarray]()
-        left = np.unique(row_unit)
-        while len(left):
-            largest = ALIKE * sizes[left] >= sizes[left].max()
-            members, left = left[largest], left[~largest]
-            controls, rows = np.isin(unit, members), np.isin(row_unit, members)
-            of_control, of_row = np.searchsorted(members, unit[controls]), np.searchsorted(members, row_unit[rows])
-            within, row_within = _rank_in_group(of_control), _rank_in_group(of_row)
-            count, n, m = len(members), within.max() + 1, row_within.max() + 1
-            if count * n * (n + m) > MAX_PADDED:
-                raise SolverError("its devices are too unequal in size")
-            self.control_slot[controls] = self.controls + of_control * n + within
-            bound_slot[controls] = self.own_rows + of_control * (n + m) + within
-            local_slot[rows] = self.own_rows + of_row * (n + m) + n + row_within
-            blocks, mine = np.zeros((count, n + m, n)), rows[entries.row]
-            blocks[:, :n] = np.eye(n)
-            where = (
-                local_slot[entries.row[mine]] - self.own_rows,
-                (self.control_slot[entries.col[mine]] - self.controls) % n,
-            )
-            blocks.reshape(-1, n)[where] = entries.data[mine]
-            self.stacks.append(blocks)
-            self.controls, self.own_rows = self.controls + count * n, self.own_rows + count * (n + m)
-        self.row_slot = np.concatenate([bound_slot, local_slot])
-        self.rows: Constraints = scaled.bounds + local
-        self.D = self._in_slots(scaled.D[np.flatnonzero(periods)])
-        self.coupling = sp.csr_array((0, self.controls))
+        local = scaled.local
+        n = len(scaled.free)
+        self.constraints: Constraints = scaled.bounds + local
+        self.control_slot = np.empty(n, dtype=int)
+        self.constraint_slot = np.empty(len(self.constraints), dtype=int)
+
+        first_control, _ = first_entries(local.A, np.arange(len(local)))
+        control_block = _label_blocks(scaled, first_control)
+        local_block = control_block[first_control]
+        lone = np.flatnonzero(~np.isin(control_block, local_block))
+        self.lone_count = len(lone)
+        self.control_slot[lone] = self.constraint_slot[lone] = np.arange(len(lone))
+        self.control_slots = len(lone)
+        self.device_slots = len(lone)
+
+        self.stacks: list[np.ndarray] = []
+        entries = local.A.tocoo()
+        block_size = np.bincount(control_block)
+        remaining = np.unique(local_block)
+        while len(remaining):
+            similar = SIMILAR_SIZE * block_size[remaining] >= block_size[remaining].max()
+            self._add_stack(remaining[similar], control_block, local_block, entries)
+            remaining = remaining[~similar]
+
+        self.D = self._with_columns_in_slots(scaled.D[np.flatnonzero(periods)])
+        self.C = sp.csr_array((0, self.control_slots))
+
+    def _add_stack(
+        self, blocks: np.ndarray, control_block: np.ndarray, local_block: np.ndarray, entries: sp.coo_array
+    ) -> None:
+        """Give the next slots to these `blocks`, and fill their stack from the `entries` of the local constraints."""
+        controls = np.flatnonzero(np.isin(control_block, blocks))
+        constraints = np.flatnonzero(np.isin(local_block, blocks))
+        control_layer = np.searchsorted(blocks, control_block[controls])
+        constraint_layer = np.searchsorted(blocks, local_block[constraints])
+        column = _rank_in_group(control_layer)
+        width = column.max() + 1
+        row = width + _rank_in_group(constraint_layer)  # below the bounds
+        height = row.max() + 1
+        if len(blocks) * width * height > MAX_STACK_ENTRIES:
+            raise SolverError("its devices are too unequal in size")
+
+        bound_slot, local_slot = np.split(self.constraint_slot, [len(self.control_slot)])  # views
+        self.control_slot[controls] = self.control_slots + control_layer * width + column
+        bound_slot[controls] = self.device_slots + control_layer * height + column
+        local_slot[constraints] = self.device_slots + constraint_layer * height + row
+
+        stack = np.zeros((len(blocks), height, width))
+        stack[:, :width] = np.eye(width)
+        inside = np.isin(local_block, blocks)[entries.row]
+        entry_layer, entry_row = np.divmod(local_slot[entries.row[inside]] - self.device_slots, height)
+        entry_column = (self.control_slot[entries.col[inside]] - self.control_slots) % width
+        stack[entry_layer, entry_row, entry_column] = entries.data[inside]
+
+        self.stacks.append(stack)
+        self.control_slots += len(blocks) * width
+        self.device_slots += len(blocks) * height
 
     @property
     def size(self) -> int:
-        return self.own_rows + int(self.coupling.shape[0])
+        """The number of slots for constraints."""
+        return self.device_slots + int(self.C.shape[0])
 
-    def couple(self, rows: Constraints) -> None:
-        self.row_slot = np.append(self.row_slot, self.size + np.arange(len(rows)))
-        self.rows += rows
-        self.coupling = sp.vstack([self.coupling, self._in_slots(rows.A)], format="csr")
+    @property
+    def coupling_slots(self) -> slice:
+        return slice(self.device_slots, None)
+
+    @property
+    def bound_slot(self) -> np.ndarray:
+        """(n,): the slot of each control's bounds."""
+        return self.constraint_slot[: len(self.control_slot)]
+
+    def add_coupling(self, constraints: Constraints) -> None:
+        """Append constraints to C."""
+        self.constraint_slot = np.append(self.constraint_slot, self.size + np.arange(len(constraints)))
+        self.constraints += constraints
+        self.C = sp.vstack([self.C, self._with_columns_in_slots(constraints.A)], format="csr")
 
     def by_slot(self, values: np.ndarray, padding: float) -> np.ndarray:
-        """Values for `rows`, each moved to its slot."""
+        """Values for `constraints`, each moved to its slot."""
         placed = np.full((self.size, *values.shape[1:]), padding, dtype=values.dtype)
-        placed[self.row_slot] = values
+        placed[self.constraint_slot] = values
         return placed
 
-    def by_unit(self, values: np.ndarray) -> Iterator[np.ndarray]:
-        """Views (units, rows, ...) of values by slot, one for each stack."""
-        first = self.plain
-        for blocks in self.stacks:
-            count, rows, _ = blocks.shape
-            yield values[first : first + count * rows].reshape(count, rows, *values.shape[1:])
-            first += count * rows
+    def by_stack(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """For each stack, a view (blocks, constraints, ...) of `values`, which are by constraint slot."""
+        first = self.lone_count
+        for stack in self.stacks:
+            count, height, _ = stack.shape
+            yield values[first : first + count * height].reshape(count, height, *values.shape[1:])
+            first += count * height
 
-    def whole_devices(self, marked: np.ndarray) -> np.ndarray:
-        """These slots, and every other row of a unit that has one of them."""
+    def whole_blocks(self, marked: np.ndarray) -> np.ndarray:
+        """The `marked` constraint slots, and all others of a block that has one of them."""
         marked = marked.copy()
-        for by_unit in self.by_unit(marked):
-            by_unit |= by_unit.any(axis=1, keepdims=True)
+        for in_stack in self.by_stack(marked):
+            in_stack |= in_stack.any(axis=1, keepdims=True)
         return marked
 
-    def _in_slots(self, A: sp.csr_array) -> sp.csr_array:
-        return sp.csr_array((A.data, self.control_slot[A.indices], A.indptr), shape=(A.shape[0], self.controls))
+    def _with_columns_in_slots(self, A: sp.csr_array) -> sp.csr_array:
+        return sp.csr_array((A.data, self.control_slot[A.indices], A.indptr), shape=(A.shape[0], self.control_slots))
 
 
-@dataclass(frozen=True, eq=False)
-class Factors:
-    """For minimising the sum of weight_i |a_i X - target_i|^2 with D X prescribed. H is the devices' own a'(weight)a.
+def _label_blocks(scaled: Scaled, first_control: np.ndarray) -> np.ndarray:
+    """A label (n,) for each control's block, given the first control of each local constraint.
 
-    `fit` gives the minimiser over the devices' rows alone. The coupling rows and D then pull it along H^-1 `joint`'.
+    A device is one block if it has one control a period and no error moves its constraints. Other devices fall apart
+    into the sets of controls that their constraints tie together, often one for each period.
     """
+    local = scaled.local
+    _, device = np.unique(scaled.device, return_inverse=True)
+    controls_and_constraints = sp.block_array([[None, abs(local.A).T], [abs(local.A), None]])
+    _, component = connected_components(controls_and_constraints)
 
-    fit: BlockDiagonal
-    own: BlockDiagonal
-    inverse: BlockDiagonal
-    joint: sp.csr_array | np.ndarray  # the coupling rows above D
-    joint_t: sp.csr_array | np.ndarray
-    couple: np.ndarray  # from the coupling rows' misfit to their pull, and below it the change in D X
-    root: np.ndarray  # S = root root' is the response of D X to a pull along D'
-    root_inverse: np.ndarray
-
-    @classmethod
-    def of(cls, layout: Layout, weight: np.ndarray, dtype: type[np.floating]) -> "Factors":
-        plain, stacks, k = layout.plain, layout.stacks, layout.coupling.shape[0]
-        weighted = [
-            blocks.transpose(0, 2, 1) * own[:, None] for blocks, own in zip(stacks, layout.by_unit(weight), strict=True)
-        ]
-        inverses = [np.linalg.inv(each @ blocks) for each, blocks in zip(weighted, stacks, strict=True)]
-        joint = sp.vstack([layout.coupling, layout.D], format="csr")
-        if dense := joint.nnz >= DENSE_SHARE * joint.shape[0] * joint.shape[1]:
-            joint = joint.toarray()
-        transposed = np.ascontiguousarray(joint.T) if dense else joint.T.toarray(order="C")
-        M = joint @ BlockDiagonal(1 / weight[:plain], inverses, np.float64).times(transposed)
-        pull = scipy.linalg.inv(M[:k, :k] + np.diag(1 / weight[layout.own_rows :]), check_finite=False)
-        change = M[k:, :k] @ pull
-        root = np.linalg.cholesky(M[k:, k:] - change @ M[:k, k:])
-        return cls(
-            fit=BlockDiagonal(np.ones(plain), list(map(np.matmul, inverses, weighted)), dtype),
-            own=BlockDiagonal(np.ones(plain), stacks, dtype),
-            inverse=BlockDiagonal(1 / weight[:plain], inverses, dtype),
-            joint=joint.astype(dtype),
-            joint_t=transposed.astype(dtype) if dense else sp.csr_array(joint.T, dtype=dtype),
-            couple=np.vstack([pull, change]).astype(dtype),
-            root=root,
-            root_inverse=np.linalg.inv(root),
-        )
-
-
-def _units(scaled: Scaled) -> np.ndarray:
-    """A label for each control. A device is one unit if it has one control a period and rows that no error moves.
-    Other devices fall apart into the sets of controls that their rows tie together, often one for each period.
-    """
-    local, device = scaled.local, np.unique(scaled.device, return_inverse=True)[1]
-    tied = connected_components(sp.block_array([[None, abs(local.A).T], [abs(local.A), None]]))[1][: len(device)]
-    moved = device[local.A.indices[local.A.indptr[:-1]]][np.diff(local.theta.indptr) > 0]
-    several = np.bincount(device * (scaled.problem.T + 1) + scaled.period) > 1
-    apart = np.isin(device, [*moved, *np.flatnonzero(several) // (scaled.problem.T + 1)])
-    return np.where(apart, device.max(initial=0) + 1 + tied, device)
+    falls_apart = np.zeros(device.max(initial=0) + 1, dtype=bool)
+    moved_by_errors = entries_per_row(local.theta) > 0
+    falls_apart[device[first_control[moved_by_errors]]] = True
+    device_and_period = device * (scaled.problem.T + 1) + scaled.period
+    shares_period = np.bincount(device_and_period)[device_and_period] > 1
+    falls_apart[device[shares_period]] = True
+    return np.where(falls_apart[device], len(falls_apart) + component[: len(device)], device)
 
 
 def _rank_in_group(group: np.ndarray) -> np.ndarray:
+    """For each entry, how many earlier entries have the same value."""
     order = np.argsort(group, kind="stable")
+    in_order = group[order]
     rank = np.empty(len(group), dtype=int)
-    rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    rank[order] = np.arange(len(group)) - np.searchsorted(in_order, in_order)
     return rank

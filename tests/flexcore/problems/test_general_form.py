@@ -1,4 +1,4 @@
-"""Problems that a researcher might bring, with answers known in closed form or from an equivalent problem."""
+"""Problems that a researcher might bring, with solutions known in closed form or from an equivalent problem."""
 
 import math
 from dataclasses import replace

@@ -1,7 +1,8 @@
-"""The splitting solver's own parts: its projection, long horizons, and the warm start."""
+"""The splitting solver's own parts: its proximal steps, its optimum, long horizons, and the warm start."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -10,9 +11,9 @@ from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.solvers.scaling import Scaled
 from flexcore.solvers.solve import Solver
 from flexcore.solvers.splitting.driver import Splitting
-from flexcore.solvers.splitting.iteration import soft_threshold
+from flexcore.solvers.splitting.proximal import DiagonalVolume, TriangularVolume, soft_threshold
 from flexcore.solvers.splitting.warm import WarmStart
-from tests.flexcore.references import small_problem
+from tests.flexcore.references import one_sided, small_problem, solve_with_clarabel
 
 
 def window(hour, **options):
@@ -29,6 +30,46 @@ def test_the_projection_is_exact_from_any_guess(guess, dtype):
     by_sorting = np.maximum(((partial - radius) / np.arange(1, 99)[:, None]).max(axis=0), 0)
     found = soft_threshold(norms.astype(dtype), radius.astype(dtype), np.full(300, guess, dtype))
     assert found == pytest.approx(by_sorting, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize(("volume", "pattern"), [(TriangularVolume(), np.tri(4)), (DiagonalVolume(), np.eye(4))])
+def test_the_proximal_step_of_log_det(volume, pattern):
+    rng = np.random.default_rng(0)
+    root_inverse = np.tril(rng.normal(size=(4, 4)), -1) + np.diag(rng.uniform(0.5, 2, 4))
+    F = rng.normal(size=(4, 4))
+    E = cp.multiply(pattern, cp.Variable((4, 4)))
+    step = root_inverse @ (E - F)
+    solve_with_clarabel(cp.Minimize(cp.sum_squares(step) / 2 - cp.sum(cp.log(cp.diag(E)))), [])
+    assert volume.proximal_step(root_inverse, -root_inverse @ F) == pytest.approx(step.value, abs=1e-3)
+
+
+@pytest.mark.parametrize(("shape", "dual_norm", "form"), [("ellipsoid", 2, np.ones((3, 3))), ("box", 1, np.eye(3))])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_optimum_lies_between_the_offer_and_its_proven_bound(seed, shape, dual_norm, form):
+    problem = small_problem(seed, band_pu=0.025, classes=2)
+    W, Theta, h = one_sided(problem)
+    N, T, K = problem.N, problem.T, problem.K
+    E = cp.Variable((T, T), symmetric=True)
+    P = cp.Variable((N, T))
+    L = cp.multiply(problem.period[:, None] >= problem.zeta_period, cp.Variable((N, K * T)))
+    gamma = cp.Variable(N)
+    by_zeta = W @ L + Theta
+    half_range = cp.norm(W @ P, dual_norm, axis=1)
+    for t in range(T):
+        half_range += cp.norm(by_zeta[:, K * t : K * (t + 1)], axis=1)
+    constraints = [
+        W @ gamma + half_range <= h,
+        problem.D @ P == E,
+        problem.D @ L + problem.B.toarray() == 0,
+        cp.multiply(1 - form, E) == 0,
+    ]
+    largest = solve_with_clarabel(cp.Maximize(cp.log_det(E)), constraints)
+
+    offer = Solver(shape, solver="splitting", gap=1e-3).solve(problem)
+    assert offer.solver == "splitting"
+    assert -1e-5 <= largest - offer.region.log_det <= offer.gap + 1e-5
+    assert offer.gap <= 1e-3 * T
+    assert offer.excess[problem.W.shape[0] :].max() > -1e-3  # the network binds
 
 
 def test_a_day_of_quarter_hours_converges():
@@ -61,7 +102,7 @@ def test_tightened_limits_restart_from_the_same_state():
     assert again.iterations <= first.iterations / 2
 
 
-def test_advancing_moves_rows_and_columns_together():
+def test_advancing_moves_periods_and_columns_together():
     values = np.array([[1, 2, 3, 4, 5, 6, 7]], dtype=np.float32) * [[1], [10], [100]]  # three xi, three zeta, 1
     period = np.array([1, 2, 3])
     solver = Solver(warm=WarmStart(np.array([3, 1]), 0 * period, period, 1.0 * period, np.ones(3), values, -values))
@@ -76,8 +117,10 @@ def test_advancing_moves_rows_and_columns_together():
 def test_results_are_identical_after_a_checkpoint(tmp_path):
     solver = Solver()
     solver.solve(window(10))
-    np.savez(tmp_path / "warm.npz", **{field.name: getattr(solver.warm, field.name) for field in fields(WarmStart)})
-    resumed = Solver(warm=WarmStart(**np.load(tmp_path / "warm.npz", allow_pickle=False)))
+    np.savez(tmp_path / "warm.npz", **solver.warm.state_dict())
+    saved = dict(np.load(tmp_path / "warm.npz", allow_pickle=False))
+    assert list(saved) == ["size", "limit", "period", "price", "boost", "values", "duals"]
+    resumed = Solver(warm=WarmStart.from_state_dict(saved))
     for hour in (11, 12):
         solver.advance(1)
         resumed.advance(1)
