@@ -7,16 +7,21 @@ from matplotlib.figure import Figure
 import tdflex
 
 KEY = "transmission.reserve_price"
+DEFAULT_PRICES = [0, 5, 20, 50, 200]
+# The label, the line style and the colour of each scheme.
 SCHEMES = {
     "uncoordinated": ("no coordination", "o-", "#666666"),
     "centralized": ("central control", "s-", "#009E73"),
     "coordinated": ("priced hull", "x--", "#0072B2"),
 }
 
-scenario, *prices = sys.argv[1:] or ["day_ahead"]
-keys = {"uncertainty.delta": 0.1, "offer.shape": "hull", "offer.anchors": 6, "baselines": True}
-table = tdflex.sweep(scenario, {KEY: prices or [0, 5, 20, 50, 200]}, "reserve_price", overrides=keys)
-axes = (figure := Figure(figsize=(6, 3.5), layout="constrained")).subplots()
+scenario = sys.argv[1] if len(sys.argv) > 1 else "day_ahead"
+prices = sys.argv[2:] or DEFAULT_PRICES
+overrides = {"uncertainty.delta": 0.1, "offer.shape": "hull", "offer.anchors": 6, "baselines": True}
+table = tdflex.sweep(scenario, vary={KEY: prices}, out="reserve_price", overrides=overrides)
+
+figure = Figure(figsize=(6, 3.5), layout="constrained")
+axes = figure.subplots()
 for scheme, (label, line, colour) in SCHEMES.items():
     axes.plot(table[KEY].astype(float), table[f"expected_{scheme}"], line, color=colour, label=label)
 axes.set(xlabel="Reserve price (per MW and hour)", ylabel="Expected cost")

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Run", "check", "load", "offer", "run", "sweep", "validate"]
 
-_HOMES = {
+# The module in which each public name is defined.
+_MODULES = {
     "Run": "results",
     "check": "studies.checking",
     "load": "results",
@@ -30,9 +31,10 @@ if not (Path(__file__).parent / "agents").is_dir():
 
 def __getattr__(name: str) -> Any:
     """Names load on first use, so that `tdflex --help` need not wait for NumPy."""
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'tdflex' has no attribute {name!r}")
-    return getattr(import_module(f"tdflex.{_HOMES[name]}"), name)
+    module = import_module(f"tdflex.{_MODULES[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

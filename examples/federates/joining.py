@@ -11,26 +11,41 @@ from typing import Any
 
 import helics as h
 
-STEPS, STEP_SECONDS, HORIZON = 3, 3600, 2  # as in study.yaml, where each window commits one step
+# As in study.yaml, where each window commits one step.
+STEPS = 3
+STEP_SECONDS = 3600
+HORIZON = 2
+
+ERROR_CODE = -29  # the one with which tdflex's own federates stop a run
+ERROR_DELIVERY_SECONDS = 0.3  # for an error to reach the broker before this process ends
 
 
 class Member:
+    """A federate that has joined. `sends` and `reads` name its publications and its subscriptions."""
+
     def __init__(self, federate: h.HelicsValueFederate, sends: Sequence[str], reads: Sequence[str]) -> None:
-        self._federate, self._step = federate, 0
+        self._federate = federate
+        self._step = 0
         self._outputs = {key: h.helicsFederateRegisterGlobalTypePublication(federate, key, "string") for key in sends}
         self._inputs = {key: h.helicsFederateRegisterSubscription(federate, key) for key in reads}
 
     def at(self, step: int, offset: int) -> None:
-        self._step, wanted = step, step * STEP_SECONDS + offset
-        if h.helicsFederateRequestTime(self._federate, wanted) != wanted:
+        """Wait until `offset` seconds after a step's start. Each message has its own offset in a step."""
+        self._step = step
+        requested_seconds = step * STEP_SECONDS + offset
+        granted_seconds = h.helicsFederateRequestTime(self._federate, requested_seconds)
+        if granted_seconds != requested_seconds:
             raise RuntimeError("the run has ended early")
 
     def send(self, key: str, **fields: Any) -> None:
-        h.helicsPublicationPublishString(self._outputs[key], json.dumps({"version": 1, "step": self._step, **fields}))
+        message = {"version": 1, "step": self._step, **fields}
+        h.helicsPublicationPublishString(self._outputs[key], json.dumps(message))
 
     def read(self, key: str, step: int | None = None) -> dict[str, Any]:
+        """Read a message that was sent in `step`, by default the present one."""
+        expected_step = self._step if step is None else step
         message = json.loads(h.helicsInputGetString(self._inputs[key]))
-        if message["step"] != (self._step if step is None else step):  # HELICS passes an old value as fresh
+        if message["step"] != expected_step:  # HELICS passes an old value as fresh
             raise RuntimeError(f"{key} is stale")
         return message
 
@@ -38,12 +53,13 @@ class Member:
 @contextmanager
 def joined(name: str, sends: Sequence[str], reads: Sequence[str]) -> Iterator[Member]:
     """Join the run whose folder is the command's argument."""
-    card = Path(sys.argv[1]) / "broker.json"
-    while not card.exists():
+    broker_file = Path(sys.argv[1]) / "broker.json"
+    while not broker_file.exists():
         time.sleep(0.1)
-    where = json.loads(card.read_text())
-    os.environ["HELICS_BROKER_KEY"] = where["key"]
-    host, port = where["broker"].split(":")
+    broker = json.loads(broker_file.read_text())
+    os.environ["HELICS_BROKER_KEY"] = broker["key"]
+    host, port = broker["broker"].split(":")
+
     init = f"--broker_address=tcp://{host} --brokerport={port}"
     config = {"name": name, "coreType": "zmq", "coreInitString": init, "uninterruptible": True}
     federate = h.helicsCreateValueFederateFromConfig(json.dumps(config))
@@ -52,7 +68,7 @@ def joined(name: str, sends: Sequence[str], reads: Sequence[str]) -> Iterator[Me
         h.helicsFederateEnterExecutingMode(federate)
         yield member
     except Exception as error:  # tell the others why
-        h.helicsCoreGlobalError(h.helicsFederateGetCore(federate), -29, f"{name}: {error}".encode())
-        time.sleep(0.3)
+        h.helicsCoreGlobalError(h.helicsFederateGetCore(federate), ERROR_CODE, f"{name}: {error}".encode())
+        time.sleep(ERROR_DELIVERY_SECONDS)
         raise
     h.helicsFederateDisconnect(federate)

@@ -6,10 +6,15 @@ import pandapower.topology
 from joining import STEP_SECONDS, STEPS, joined
 
 BATTERY = {"name": "cell", "kind": "storage"}
-BUS, FULL_MWH, LIMITS_PU = 1, 1.6, (0.90, 1.05)
+BATTERY_BUS = 1
+FULL_MWH = 1.6
+V_MIN_PU = 0.90
+V_MAX_PU = 1.05
 
-net, stored_mwh = pandapower.networks.case33bw(), FULL_MWH / 2
-battery = pp.create_sgen(net, BUS, p_mw=0)
+net = pandapower.networks.case33bw()
+battery = pp.create_sgen(net, BATTERY_BUS, p_mw=0)
+stored_mwh = FULL_MWH / 2
+
 sends = [f"feeder-two/{key}" for key in ("inventory", "states", "load_errors", "report")]
 with joined("feeder-two", sends, ["aggregator-two/setpoints"]) as member:
     for step in range(STEPS):
@@ -49,7 +54,7 @@ with joined("feeder-two", sends, ["aggregator-two/setpoints"]) as member:
             v_high_pu=v_pu,
             tally={
                 "samples": 1,
-                "voltage_violations": int(min(v_pu) < LIMITS_PU[0] or max(v_pu) > LIMITS_PU[1]),
+                "voltage_violations": int(min(v_pu) < V_MIN_PU or max(v_pu) > V_MAX_PU),
                 "device_violations": int(not -1e-6 <= stored_mwh <= FULL_MWH + 1e-6),
             },
         )

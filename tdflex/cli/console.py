@@ -1,4 +1,4 @@
-"""The terminal: results on standard output; progress, warnings and errors on standard error."""
+"""The terminal: results go to standard output, and progress, warnings and errors to standard error."""
 
 import json
 import logging
@@ -6,94 +6,144 @@ import math
 import re
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-SAME_WARNING = 3  # times that a warning is shown, with whatever numbers, before the rest are left to the run folder
+MAX_REPEATS = 3  # how often a step's warning is shown, with whatever numbers, before the rest are left to the report
 LINE_SECONDS = 2  # between lines of progress, where there is no terminal for a bar
+MAX_SECONDS_SHOWN = 90  # a longer time is given in minutes
+CONTROL_CHARACTERS = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"  # all but the tab and the line feed
+
+# Takes a task's name, how much of it is done, and its total, which is 0 if it is unknown.
+ShowProgress = Callable[[str, int, int], None]
 
 
 def show(result: dict[str, Any], lines: Iterable[str], as_json: bool) -> None:
-    print(json.dumps(_finite(result), indent=1) if as_json else "\n".join(map(printable, lines)))
+    """Print a command's result, either as JSON or as the lines that say it in words."""
+    if as_json:
+        print(json.dumps(_with_nulls(result), indent=1))
+    else:
+        print("\n".join(printable(line) for line in lines))
 
 
 def printable(text: str) -> str:
-    """Names from files must not steer the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+    """Replace control characters, so that a name from a file cannot send commands to the terminal."""
+    return re.sub(CONTROL_CHARACTERS, "?", text)
 
 
-def _finite(value: Any) -> Any:
+def _with_nulls(value: Any) -> Any:
+    """Replace NaN and infinity, which JSON lacks, by None."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _with_nulls(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_with_nulls(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
-class Warnings(logging.Handler):
+class WarningPrinter(logging.Handler):
+    """Prints each warning once. Warnings of steps that differ only in their numbers are printed MAX_REPEATS times."""
+
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self._seen: dict[str, int] = {}
+        self._counts: Counter[str] = Counter()
 
     def emit(self, record: logging.LogRecord) -> None:
         text = printable(record.getMessage())
-        kind = re.sub(r"[\d.]+", "", text) if text.startswith("step ") else text
-        self._seen[kind] = count = self._seen.get(kind, 0) + 1
-        if count <= (SAME_WARNING if kind != text else 1):
-            more = " (further warnings like this are in the report)" if count == SAME_WARNING else ""
-            print(f"warning: {text}{more}", file=sys.stderr)
+        if text.startswith("step "):
+            kind = re.sub(r"[\d.]+", "", text)
+            allowed = MAX_REPEATS
+        else:
+            kind = text
+            allowed = 1
+        self._counts[kind] += 1
+        if self._counts[kind] > allowed:
+            return
+        if self._counts[kind] == MAX_REPEATS:
+            text += " (further warnings like this are in the report)"
+        print(f"warning: {text}", file=sys.stderr)
 
 
 class Pace:
-    """The time left, by each task's mean pace since it first advanced. The wait for that is mostly start-up."""
+    """Estimates the time left from a task's mean pace since it first advanced. The wait for that is mostly start-up."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self._clock, self._began, self._first = clock, dict[str, int](), dict[str, tuple[int, float]]()
+        self._clock = clock
+        self._done_at_start: dict[str, int] = {}
+        self._first_advance: dict[str, tuple[int, float]] = {}  # how much was done then, and when that was
 
     def left(self, task: str, done: int, total: int) -> str:
-        if done == self._began.setdefault(task, done):
+        """A text to follow the count, such as ", about 30 s left". It is empty while the pace is unknown."""
+        done_at_start = self._done_at_start.setdefault(task, done)
+        if done == done_at_start:
             return ""
-        first, since = self._first.setdefault(task, (done, self._clock()))
-        if not first < done < total:
+        first_done, first_time = self._first_advance.setdefault(task, (done, self._clock()))
+        if not first_done < done < total:
             return ""
-        seconds = (self._clock() - since) * (total - done) / (done - first)
-        if seconds < 90:
-            return f", about {math.ceil(seconds)} s left"
-        hours, minutes = divmod(round(seconds / 60), 60)
-        return f", about {f'{hours} h ' * bool(hours)}{minutes} min left"
+        elapsed_seconds = self._clock() - first_time
+        seconds_left = elapsed_seconds * (total - done) / (done - first_done)
+        return f", about {_duration_text(seconds_left)} left"
+
+
+def _duration_text(seconds: float) -> str:
+    if seconds < MAX_SECONDS_SHOWN:
+        return f"{math.ceil(seconds)} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min"
+
+
+def progress() -> AbstractContextManager[ShowProgress]:
+    """Show progress for the length of a `with` block: as a bar on a terminal, and otherwise in plain lines."""
+    return _progress_bar() if sys.stderr.isatty() else _progress_lines()
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Takes a task, how much is done and its total, which is 0 if unknown. A bar on a terminal, else plain lines."""
+def _progress_lines() -> Iterator[ShowProgress]:
     pace = Pace()
-    if not sys.stderr.isatty():
-        last_task, last_time = "", 0.0
+    last_task = ""
+    last_time = 0.0
 
-        def tell(task: str, done: int, total: int) -> None:
-            nonlocal last_task, last_time
-            left = pace.left(task, done, total)
-            if task != last_task or done == total or time.monotonic() - last_time > LINE_SECONDS:
-                print(f"{task}: {done}/{total}{left}" if total else task, file=sys.stderr, flush=True)
-                last_task, last_time = task, time.monotonic()
+    def print_line(task: str, done: int, total: int) -> None:
+        nonlocal last_task, last_time
+        time_left = pace.left(task, done, total)
+        is_due = time.monotonic() - last_time > LINE_SECONDS
+        if task != last_task or done == total or is_due:
+            line = f"{task}: {done}/{total}{time_left}" if total else task
+            print(line, file=sys.stderr, flush=True)
+            last_task = task
+            last_time = time.monotonic()
 
-        yield tell
-        return
+    yield print_line
+
+
+@contextmanager
+def _progress_bar() -> Iterator[ShowProgress]:
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(
-        *columns, TextColumn("{task.fields[left]}"), console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        shown = bar.add_task("Starting", total=None, left="")
+    pace = Pace()
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[left]}"),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    with bar:
+        task_id = bar.add_task("Starting", total=None, left="")
 
         def draw(task: str, done: int, total: int) -> None:
-            nonlocal shown
+            nonlocal task_id
             if task != bar.tasks[0].description:
-                bar.remove_task(shown)
-                shown = bar.add_task(task, total=total or None, left="")
-            bar.update(shown, completed=done, left=pace.left(task, done, total).lstrip(", "))
+                bar.remove_task(task_id)
+                task_id = bar.add_task(task, total=total or None, left="")
+            time_left = pace.left(task, done, total).removeprefix(", ")
+            bar.update(task_id, completed=done, left=time_left)
 
         yield draw

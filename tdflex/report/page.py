@@ -1,5 +1,7 @@
-"""A run's report: one HTML file that needs no network."""
+"""A run's report: one HTML file that needs no network. This module gathers what the template, page.html, shows."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -8,101 +10,179 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from tdflex.federation.scenario.keys import Feeder, Scenario
+from tdflex.federation.scenario.keys import Feeder, Time
 from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.federation.store.run_folder import RunFolder
-from tdflex.report import page_plots as plots
+from tdflex.report import page_feeder_plots as feeder_plots
+from tdflex.report import page_system_plots as system_plots
+from tdflex.report.findings import faults, paragraph
 from tdflex.report.page_history import FeederHistory, History
+from tdflex.report.page_layout import Plot
 from tdflex.report.page_timeline import Timeline
-from tdflex.report.verdict import faults, verdict
+from tdflex.report.verdict import verdict
+from tdflex.report.verdict_limits import has_widened_limits
 from tdflex.results import Run
 
 MAX_BRANCHES = 20  # in the table of congested ones
 PLOTS_IN_A_ROW = 3
 
 
+@dataclass(frozen=True)
+class CongestedBranch:
+    name: str
+    steps: int
+    share_of_run: float
+    first_time: pd.Timestamp
+
+
+@dataclass(frozen=True)
+class Section:
+    """The part of the page on one feeder, or on the transmission system. Empty rows of plots are not shown."""
+
+    title: str
+    about: str
+    rows: list[list[Plot]]
+    branches: Sequence[CongestedBranch] = ()
+
+
 def write_report(run: Run) -> Path:
+    """Write report.html in the run's folder, for the steps that are finished, and return its path."""
     folder = RunFolder(run.path)
-    scenario, count = folder.scenario(), len(run.system)
-    history, sections, timeline = History(folder, count), [], None
-    if count:
-        time = Timeline(run.system["time"], scenario.time.step_minutes)
-        sections = [_feeder(run, scenario, keys, history.feeders[keys.name], time) for keys in scenario.feeders]
-        sections.append(_transmission(run, history, time))
-        timeline = time.pack()
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string((resources.files("tdflex.report") / "page.html").read_text(encoding="utf-8")).render(
+    scenario = folder.scenario()
+    finished_steps = len(run.system)
+    history = History(folder, finished_steps)
+
+    sections = []
+    packed_timeline = None
+    if finished_steps:
+        timeline = Timeline(run.system["time"], scenario.time.step_minutes)
+        for feeder in scenario.feeders:
+            sections.append(_feeder_section(run, scenario.time, feeder, history.feeders[feeder.name], timeline))
+        sections.append(_transmission_section(run, history.congested, timeline))
+        packed_timeline = timeline.pack()
+
+    seconds = run.summary["seconds"]
+    page = _template().render(
         name=run.path.name,
         scenario=scenario,
         summary=run.summary,
         verdict=verdict(run),
-        costs=_costs(run.summary),
+        costs=_cost_rows(run.summary),
         sections=sections,
-        timeline=timeline,
+        timeline=packed_timeline,
         events=history.events,
         more_events=history.event_count - len(history.events),
-        timing=plots.timing(run.summary["seconds"]) if run.summary["seconds"] else None,
+        timing=system_plots.timing(seconds) if seconds else None,
         plotly=(resources.files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8"),
     )
-    write_atomically(run.path / "report.html", page)
-    return run.path / "report.html"
+    path = run.path / "report.html"
+    write_atomically(path, page)
+    return path
 
 
-def _feeder(run: Run, scenario: Scenario, keys: Feeder, history: FeederHistory, time: Timeline) -> dict[str, Any]:
-    def own(table: pd.DataFrame) -> pd.DataFrame:
-        return table[table["feeder"] == keys.name].iloc[: len(run.system)]  # a run that is still going has more by now
-
-    steps, inventory, clock = own(run.steps), history.inventory, scenario.time
-    limits_pu = inventory.v_limits_pu or (() if isinstance(keys.voltage_limits_pu, str) else keys.voltage_limits_pu)
-    references_mw = {name: own(each.steps)["realized_mw"] for name, each in run.references.items() if "steps" in each}
-    stamps, states = clock.stamps(len(steps) + clock.horizon), plots.device_states(time, history)
-    rows = [
-        [plots.power(time, steps, references_mw)],
-        [
-            plots.projection(window, t, [f"{stamp:%Y-%m-%d %H:%M}" for stamp in stamps[step : step + t + 2]])
-            for (step, t), window in history.shown.items()
-        ],
-        [*plots.device_power(time, history), *plots.reserve(time, steps)],
-        plots.voltages(time, history, limits_pu),
-        plots.positions(time, history),
-        *([states] if len(states) <= PLOTS_IN_A_ROW else [states[:2], states[2:]]),
-        plots.inputs(time, own(run.series), steps["inside_set"]),
-    ]
-    about = "With" if keys.bus is None else f"At bus {keys.bus}, with"
-    about += f" {len(inventory.nodes):,} nodes and {len(inventory.devices):,} devices. "
-    about += f"Peak load {inventory.peak_load_mw:.4g} MW. Checked by {inventory.engine}."
-    if inventory.no_worse or keys.outside_limits == "no_worse":
-        about += " Nodes that are outside the limits with all devices off are held no worse, and are judged so."
-    if available_mwh := clock.hours * np.nansum(history.pv_available_mw):
-        share = clock.hours * np.nansum(history.curtailed_mw) / available_mwh
-        about += f" Of the {available_mwh:,.3f} MWh that its PV devices could give, {share:.1%} was curtailed."
-    if inventory.controls_act:
-        about += f" Tap operations: {steps['tap_operations'].sum():,}."
-    return {"title": f"Feeder {keys.name}", "about": about, "rows": rows, "branches": []}
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    return environment.from_string((resources.files("tdflex.report") / "page.html").read_text(encoding="utf-8"))
 
 
-def _transmission(run: Run, history: History, time: Timeline) -> dict[str, Any]:
-    system, about = run.system, ""
-    first = [plots.prices(time, system, run.steps[run.steps["step"] < len(system)])]
-    if system["loading_max_percent"].notna().any():
-        first.append(plots.congestion(time, system))
-        about = f"Branches that reached their limit: {len(history.congested):,}."
-    longest = sorted(history.congested.items(), key=lambda item: -len(item[1]))[:MAX_BRANCHES]
-    about += f" The table has the {MAX_BRANCHES} that did so most." * (len(history.congested) > MAX_BRANCHES)
-    branches = [
-        (name, f"{len(steps):,}", f"{len(steps) / len(system):.1%}", f"{system['time'][steps[0]]:%Y-%m-%d %H:%M}")
-        for name, steps in longest
-    ]
-    rows = [first, plots.transmission_voltages(time, system)]
-    return {"title": "Transmission system", "about": about, "rows": rows, "branches": branches}
-
-
-def _costs(summary: dict[str, Any]) -> list[dict[str, Any]]:
+def _cost_rows(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """A row for the coordinated run, and one for each baseline that has a cost."""
     rows = []
-    for name, parts in summary["cost_parts"].items():
-        tally = summary["validation"] if name == "coordinated" else summary["references"][name]["validation"]
-        expected = {"expected": summary["saving"]["expected"][name]} if "saving" in summary else {}
-        rows.append(
-            {"name": name, "total": summary["cost"][name], **expected, **parts, "faults": faults(tally) or "none"}
-        )
+    for scheme, parts in summary["cost_parts"].items():
+        its_summary = summary if scheme == "coordinated" else summary["references"][scheme]
+        row = {"name": scheme, "total": summary["cost"][scheme], **parts}
+        row["faults"] = faults(its_summary["validation"]) or "none"
+        if "saving" in summary:
+            row["expected"] = summary["saving"]["expected"][scheme]
+        rows.append(row)
     return rows
+
+
+def _feeder_section(run: Run, time: Time, feeder: Feeder, history: FeederHistory, timeline: Timeline) -> Section:
+    def own_rows(table: pd.DataFrame) -> pd.DataFrame:
+        """A run that is still going may have finished more steps since its `system` table was read."""
+        return table[table["feeder"] == feeder.name].iloc[: len(run.system)]
+
+    steps = own_rows(run.steps)
+    baselines_mw = {
+        name: own_rows(tables.steps)["realized_mw"] for name, tables in run.references.items() if "steps" in tables
+    }
+    starts = time.stamps(len(steps) + time.horizon)
+    projections = [
+        feeder_plots.projection(window, t, starts[first_step:])
+        for (first_step, t), window in history.shown_offers.items()
+    ]
+    rows = [
+        [feeder_plots.power(timeline, steps, baselines_mw)],
+        projections,
+        [
+            *feeder_plots.device_power(timeline, history),
+            *feeder_plots.curtailment(timeline, history),
+            *feeder_plots.reserve(timeline, steps),
+        ],
+        feeder_plots.voltages(timeline, history, _voltage_limits_pu(feeder, history)),
+        feeder_plots.control_positions(timeline, history),
+        *_in_rows(feeder_plots.device_states(timeline, history)),
+        feeder_plots.inputs(timeline, own_rows(run.series), steps["inside_set"]),
+    ]
+    return Section(f"Feeder {feeder.name}", _about_feeder(feeder, history, steps, time.hours), rows)
+
+
+def _voltage_limits_pu(feeder: Feeder, history: FeederHistory) -> Sequence[float]:
+    """The limits that the feeder reported, or else the scenario's, or none if those are the network's own."""
+    if history.inventory.v_limits_pu:
+        return history.inventory.v_limits_pu
+    if isinstance(feeder.voltage_limits_pu, str):
+        return ()
+    return feeder.voltage_limits_pu
+
+
+def _in_rows(plots: list[Plot]) -> list[list[Plot]]:
+    """Split plots that do not fit in one row, so that none stands alone."""
+    if len(plots) <= PLOTS_IN_A_ROW:
+        return [plots]
+    return [plots[:2], plots[2:]]
+
+
+def _about_feeder(feeder: Feeder, history: FeederHistory, steps: pd.DataFrame, step_hours: float) -> str:
+    inventory = history.inventory
+    size = f"{len(inventory.nodes):,} nodes and {len(inventory.devices):,} devices"
+    sentences = [
+        f"With {size}." if feeder.bus is None else f"At bus {feeder.bus}, with {size}.",
+        f"Peak load {inventory.peak_load_mw:.4g} MW.",
+        f"Checked by {inventory.engine}.",
+    ]
+    if has_widened_limits(feeder, inventory):
+        sentences.append(
+            "Nodes that are outside the limits with all devices off are held no worse, and are validated so."
+        )
+    available_mwh = step_hours * np.nansum(history.pv_available_mw)
+    if available_mwh:
+        share = step_hours * np.nansum(history.curtailed_mw) / available_mwh
+        sentences.append(f"Of the {available_mwh:,.3f} MWh that its PV devices could give, {share:.1%} was curtailed.")
+    if inventory.controls_act:
+        sentences.append(f"Tap operations: {steps['tap_operations'].sum():,}.")
+    return paragraph(*sentences)
+
+
+def _transmission_section(run: Run, congested: Mapping[str, list[int]], timeline: Timeline) -> Section:
+    system = run.system
+    steps = run.steps[run.steps["step"] < len(system)]
+    first_row = [system_plots.prices(timeline, system, steps)]
+    sentences = []
+    if system["loading_max_percent"].notna().any():
+        first_row.append(system_plots.congestion(timeline, system))
+        sentences.append(f"Branches that reached their limit: {len(congested):,}.")
+    if len(congested) > MAX_BRANCHES:
+        sentences.append(f"The table has the {MAX_BRANCHES} that did so most.")
+    rows = [first_row, system_plots.voltages_and_losses(timeline, system)]
+    return Section("Transmission system", paragraph(*sentences), rows, _most_congested(congested, system["time"]))
+
+
+def _most_congested(congested: Mapping[str, list[int]], times: pd.Series) -> list[CongestedBranch]:
+    names = sorted(congested, key=lambda name: len(congested[name]), reverse=True)
+    branches = []
+    for name in names[:MAX_BRANCHES]:
+        steps = congested[name]
+        branches.append(CongestedBranch(name, len(steps), len(steps) / len(times), times[steps[0]]))
+    return branches

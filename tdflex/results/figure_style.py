@@ -1,15 +1,24 @@
 """The look of every figure."""
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, PINK, YELLOW, SKY = COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+YELLOW = "#E69F00"
+SKY = "#56B4E9"
+COLOURS = (BLUE, ORANGE, GREEN, PINK, YELLOW, SKY)
 GREY = "#666666"
+
 KIND_COLOURS = {"pv": YELLOW, "storage": BLUE, "hvac": PINK, "ev": GREEN, "heat_pump": ORANGE}
-REFERENCE_LINES = {"uncoordinated": ("no coordination", GREY), "centralized": ("central control", GREEN)}
+# The label and the colour of each baseline.
+BASELINE_LINES = {"uncoordinated": ("no coordination", GREY), "centralized": ("central control", GREEN)}
+
 STYLE = {
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
-    "pdf.fonttype": 42,
+    "pdf.fonttype": 42,  # TrueType, since many publishers refuse Type 3 fonts
     "text.parse_math": False,  # a $ in a user's name is text
 }

@@ -16,7 +16,7 @@ from tdflex.federation.store.run_folder import RunFolder
 from tdflex.feeders.series.profiles import BUILT_IN
 from tdflex.report.page import write_report
 from tdflex.results import Run
-from tdflex.studies.in_memory import Copies
+from tdflex.studies.in_memory import InputCopies
 
 log = logging.getLogger("tdflex")
 
@@ -29,14 +29,39 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Run:
-    """Run a scenario file, a bundled scenario or a mapping of scenario keys, over HELICS.
+    """Run a scenario's co-simulation over HELICS, and write its tables and its report.
 
-    `overrides` are as in {"uncertainty.delta": 0.2}. `out` defaults to a new folder under runs/.
-    `resume` continues the run in `out` from its finished steps, and `overwrite` replaces it.
-    A network may be a pandapower net, and a device table or series a pandas table; `out`/inputs keeps a copy of each.
     It may be called from a notebook, a thread, or a script with no `__main__` guard.
+
+    Parameters
+    ----------
+    scenario : str, Path or mapping
+        A scenario file, the name of a bundled scenario, or a mapping of scenario keys. In a mapping and in
+        `overrides`, a network may be a pandapower net, and a device table or a series may be a pandas table. The run's
+        folder keeps a copy of each in `inputs/`.
+    out : str or Path, optional
+        The run's folder. The default is a new one under `runs/`.
+    overrides : mapping or sequence of str, optional
+        Keys to change, as in `{"uncertainty.delta": 0.2}` or `["uncertainty.delta=0.2"]`.
+    resume : bool
+        Whether to continue the run in `out` from its finished steps.
+    overwrite : bool
+        Whether to replace a run that is already in `out`.
+
+    Returns
+    -------
+    Run
+        The finished run.
+
+    Raises
+    ------
+    flexcore.InputError
+        If the input is bad, or `out` holds a run and neither `resume` nor `overwrite` is set.
+    flexcore.TdflexError
+        If the run fails. Its folder keeps the steps that were finished.
     """
-    return execute(scenario, out, overrides, whole_run.RunOptions(resume, overwrite), lambda *progress: None)
+    options = whole_run.RunOptions(resume=resume, overwrite=overwrite)
+    return execute(scenario, out, overrides, options, ignore_progress)
 
 
 def execute(
@@ -46,29 +71,39 @@ def execute(
     options: whole_run.RunOptions,
     progress: whole_run.Progress,
 ) -> Run:
+    """Do what `run` does, with all the `options` of the command line, and tell `progress` how far it is."""
     if options.resume and (out is None or options.overwrite):
         raise InputError("--resume needs --out to name the run's folder, and cannot go with --overwrite")
-    home = cache(lambda: RunFolder.fresh(label(source)) if out is None else RunFolder(out))  # made only once needed
-    with Copies(lambda: home().path) as copies, ExitStack() as stack:
+
+    @cache
+    def folder() -> RunFolder:
+        """A new folder is made only once it is needed, so that bad input leaves none behind."""
+        return RunFolder.fresh(label(source)) if out is None else RunFolder(out)
+
+    with InputCopies(lambda: folder().path) as copies, ExitStack() as stack:
         scenario = copies.load(source, overrides)
-        if out is not None and not (options.resume and home().exists):
-            home().check_free(options.overwrite)  # before the inputs are read, which takes a while
+        continues_a_run = options.resume and folder().exists
+        if out is not None and not continues_a_run:
+            folder().check_free(options.overwrite)  # before the inputs are read, which takes a while
         if options.resume:
-            scenario = as_started(scenario, home())
+            scenario = as_started(scenario, folder())
+
         progress("Reading the inputs", 0, 0)
         if not options.in_process:
-            stack.enter_context(launcher()).send(scenario)
+            federate_launcher = stack.enter_context(launcher())
+            federate_launcher.send(scenario)
         with collecting_seldom():
             inputs = read_inputs(scenario)
         warn_of(inputs.notes)
-        with reporting(home()):
-            whole_run.run(inputs, home(), options, progress)
-    return Run(home().path)
+
+        with reporting(folder()):
+            whole_run.run(inputs, folder(), options, progress)
+    return Run(folder().path)
 
 
 @contextmanager
 def reporting(folder: RunFolder) -> Iterator[None]:
-    """Write the report afterwards, also for the steps that a failed run did finish."""
+    """Write the report after a `with` block, also for the steps that a failed run did finish."""
     try:
         yield
     except InputError:
@@ -76,22 +111,36 @@ def reporting(folder: RunFolder) -> Iterator[None]:
     except TdflexError as error:
         with suppress(TdflexError):
             write_report(Run(folder.path))
-        if done := folder.finished_steps():
-            advice = " Unless the scenario has to change, continue with --resume --out there." * folder.resumable
-            error.add_note(f"The finished steps ({done}) are in {folder.path}.{advice}")
+        _note_finished_steps(error, folder)
         raise
     except BaseException:
-        if folder.complete:  # interrupted while the broker stayed for its guests
+        if folder.complete:  # it was interrupted while the broker waited for external federates to finish
             write_report(Run(folder.path))
         raise
     write_report(Run(folder.path))
 
 
+def _note_finished_steps(error: TdflexError, folder: RunFolder) -> None:
+    finished_steps = folder.finished_steps()
+    if not finished_steps:
+        return
+    note = f"The finished steps ({finished_steps}) are in {folder.path}."
+    if folder.resumable:
+        note += " Unless the scenario has to change, continue with --resume --out there."
+    error.add_note(note)
+
+
 def warn_of(notes: list[str]) -> None:
+    """Log what was assumed about the inputs, except that a series is the built-in day's."""
     for note in notes:
         if not note.endswith(BUILT_IN):
             log.warning("%s", note)
 
 
+def ignore_progress(task: str, done: int, total: int) -> None:
+    """The `progress` of a study that shows none."""
+
+
 def label(source: Source) -> str:
+    """The name of a scenario in the name of a new folder."""
     return "run" if isinstance(source, Mapping) else Path(source).stem

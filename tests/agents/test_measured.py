@@ -52,7 +52,7 @@ def test_the_feeder_lives_the_outcome_and_a_step_outside_the_set_is_counted_apar
     assert missed_mw[2] > 0.1 and missed_mw.drop(2).max() < 0.003
     found = run.summary["validation"]
     assert (found["coverage"], found["outside_set"]["steps"], faults(found)) == (0.75, 1, "")
-    assert "outside the set" in " ".join(finding.answer for finding in verdict(run))
+    assert "outside the uncertainty set" in " ".join(finding.answer for finding in verdict(run))
 
 
 @pytest.mark.parametrize("keys", [["uncertainty.pv_delta=0.2"], ["uncertainty.coverage=0.9", "offer.shape=hull"]])

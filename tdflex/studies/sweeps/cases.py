@@ -14,7 +14,10 @@ from tdflex.studies.sweeps.one_case import CaseProcess
 
 @dataclass
 class Case:
-    """It has a `scenario` unless that could not be loaded, and an `error` once it has failed."""
+    """One run of a sweep, with a value for each key that is varied.
+
+    It has a `scenario` unless that could not be loaded, and an `error` once it has failed.
+    """
 
     values: dict[str, str]
     folder: RunFolder
@@ -27,20 +30,26 @@ class Case:
 
 
 def run_here(cases: Sequence[Case], jobs: int | None, progress: Callable[[int], None]) -> None:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    running, stopped = set[CaseProcess](), threading.Event()
+    """Run each case in a process of its own, `jobs` at a time, and set the `error` of those that fail.
+
+    `progress` is told how many are done. If this is interrupted, it ends the processes that it has started.
+    """
+    running: set[CaseProcess] = set()
+    stopped = threading.Event()
 
     def run(case: Case) -> None:
         assert case.scenario
-        running.add(process := CaseProcess(dump_scenario(case.scenario), case.folder.path))
-        if stopped.is_set():
+        process = CaseProcess(dump_scenario(case.scenario), case.folder.path)
+        running.add(process)
+        if stopped.is_set():  # it started while the others were being stopped
             process.stop()
         case.error = process.wait()
         running.discard(process)
 
-    with ThreadPoolExecutor(jobs or cores) as pool:
+    with ThreadPoolExecutor(jobs or _usable_cores()) as pool:
         try:
-            for done, future in enumerate(as_completed([pool.submit(run, case) for case in cases]), 1):
+            futures = [pool.submit(run, case) for case in cases]
+            for done, future in enumerate(as_completed(futures), 1):
                 future.result()
                 progress(done)
         finally:
@@ -48,3 +57,9 @@ def run_here(cases: Sequence[Case], jobs: int | None, progress: Callable[[int], 
             pool.shutdown(wait=False, cancel_futures=True)
             for process in list(running):
                 process.stop()
+
+
+def _usable_cores() -> int | None:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count()

@@ -1,54 +1,95 @@
-"""What a sweep says on the terminal."""
+"""What a sweep prints on the terminal. `table` has a row for each case, and `shown` names the measures to print."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tdflex.report.verdict import FAULTS
+from tdflex.report.findings import FAULTS
 from tdflex.studies.sweeps.measures import CONFIDENCE, COUNTS
 
-MAX_ROWS = 40  # of cases, above which their means are printed alone
+MAX_ROWS = 40  # with more cases than this, only their means are printed
+
+# The columns that give a warning where they are above zero, with what is said of the samples or steps that they count.
+SAMPLE_WARNINGS = {**FAULTS, "outside_stated_limits": "were outside the limits as stated"}
+STEP_WARNINGS = {
+    "fallback_steps": "ran on a fallback",
+    "ac_unsettled_steps": "did not settle with the AC transmission flow",
+}
 
 
 def table_lines(table: pd.DataFrame, axes: Sequence[str], shown: Sequence[str]) -> list[str]:
-    if "steps" not in table:
-        return _printed(table[[*axes, "status"]])
-    return _printed(table[[*axes, "status", *shown, *COUNTS]])
+    columns = [*axes, "status"]
+    if _has_measures(table):
+        columns += [*shown, *COUNTS]
+    return _as_lines(table[columns])
 
 
 def mean_lines(means: pd.DataFrame, keys: Sequence[str], shown: Sequence[str], seed: str) -> list[str]:
-    def cell(row: pd.Series, measure: str) -> str:
-        if not (n := row[f"{measure}_seeds"]):
-            return "-"
-        half = row[f"{measure}_high"] - row[measure]
-        text = f"{row[measure]:.6g} ± {half:.2g}" if np.isfinite(half) else f"{row[measure]:.6g}"
-        return text if n == row["seeds"] else f"{text} (of {n:g})"
-
-    counted = ["seeds", *["failed"] * bool(means["failed"].any())]
-    cells = means.assign(**{measure: means.apply(cell, axis=1, measure=measure) for measure in shown})
+    cells = means.copy()
+    for measure in shown:
+        cells[measure] = means.apply(_mean_text, axis=1, measure=measure)
+    case_counts = ["seeds", "failed"] if means["failed"].any() else ["seeds"]
     title = f"Means over {seed}, with {CONFIDENCE:.0%} intervals; violations and fallbacks are totals:"
-    return [title, *_printed(cells[[*keys, *counted, *shown, *COUNTS]])]
+    return [title, *_as_lines(cells[[*keys, *case_counts, *shown, *COUNTS]])]
+
+
+def _mean_text(row: pd.Series, measure: str) -> str:
+    """A mean with its interval, and with the number of its cases where some lack the measure."""
+    seeds = row[f"{measure}_seeds"]
+    if not seeds:
+        return "-"
+    text = f"{row[measure]:.6g}"
+    half_width = row[f"{measure}_high"] - row[measure]
+    if np.isfinite(half_width):
+        text += f" ± {half_width:.2g}"
+    if seeds != row["seeds"]:
+        text += f" (of {seeds:g})"
+    return text
 
 
 def warnings(table: pd.DataFrame) -> list[str]:
-    if "steps" not in table:
+    """Lines on the complete cases that have no share, or that have violations, fallbacks or unsettled steps."""
+    if not _has_measures(table):
         return []
-    said = {key: ("samples", f"samples {text}") for key, text in FAULTS.items()}
-    said["outside_stated_limits"] = "samples", "samples were outside the limits as stated"
-    said["fallback_steps"] = "steps", "steps ran on a fallback"
-    said["ac_unsettled_steps"] = "steps", "steps did not settle with the AC transmission flow"
-    done = table[table["status"] == "complete"]
-    reasons = done["no_share_reason"].dropna()
-    no_share = [f"Note: {len(reasons)} cases have no share; in the first, {reason}." for reason in reasons[:1]]
-    return no_share + [
-        f"Warning: in {(found > 0).sum()} of {len(done)} complete cases, "
-        f"{found.sum():,.0f} of {done[whole][found > 0].sum():,} {text}."
-        for key, (whole, text) in said.items()
-        if (found := done[key].astype(float)).sum()
-    ]
+    complete = table[table["status"] == "complete"]
+    lines = []
+    reasons = complete["no_share_reason"].dropna()
+    if len(reasons):
+        lines.append(f"Note: {len(reasons)} cases have no share; in the first, {reasons.iloc[0]}.")
+    lines += _count_warnings(complete, "samples", SAMPLE_WARNINGS)
+    lines += _count_warnings(complete, "steps", STEP_WARNINGS)
+    return lines
 
 
-def _printed(table: pd.DataFrame) -> list[str]:
-    text = table.map(lambda cell: "-" if pd.isna(cell) else f"{cell:.6g}" if isinstance(cell, float) else cell)
-    return str(text.to_string(index=False)).splitlines()
+def _count_warnings(complete: pd.DataFrame, counted: str, texts: dict[str, str]) -> list[str]:
+    """`counted` is "samples" or "steps", which is also the column that has each case's total."""
+    lines = []
+    for column, text in texts.items():
+        counts = complete[column].astype(float)
+        affected = counts > 0
+        if affected.any():
+            total = complete[counted][affected].sum()
+            lines.append(
+                f"Warning: in {affected.sum()} of {len(complete)} complete cases, "
+                f"{counts.sum():,.0f} of {total:,} {counted} {text}."
+            )
+    return lines
+
+
+def _has_measures(table: pd.DataFrame) -> bool:
+    """Where every case has failed, the table lacks their columns."""
+    return "steps" in table
+
+
+def _as_lines(table: pd.DataFrame) -> list[str]:
+    return str(table.map(_cell_text).to_string(index=False)).splitlines()
+
+
+def _cell_text(cell: Any) -> Any:
+    if pd.isna(cell):
+        return "-"
+    if isinstance(cell, float):
+        return f"{cell:.6g}"
+    return cell

@@ -56,15 +56,15 @@ def opened(path):
     """In Chromium, which must meet no error and fetch nothing."""
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
         pytest.skip("no Chromium on PATH")
-    complaints, requests = [], []
+    errors, requests = [], []
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium, args=["--disable-background-networking"]).new_page()
-        page.on("console", lambda message: complaints.append(message.text) if message.type == "error" else None)
-        page.on("pageerror", lambda error: complaints.append(str(error)))
+        page.on("console", lambda message: errors.append(message.text) if message.type == "error" else None)
+        page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(path.as_uri())
         yield page
-    assert not complaints and [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    assert not errors and [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
 
 
 def plotted(run):

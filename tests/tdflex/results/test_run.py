@@ -27,7 +27,7 @@ def test_tables_come_from_the_csv_files_unless_those_were_changed(run, tmp_path,
         pd.testing.assert_frame_equal(getattr(tdflex.load(run.path), name), from_steps[name], check_exact=True)
 
 
-def test_the_references_tables_add_up_to_their_costs(run):
+def test_the_baselines_tables_add_up_to_their_costs(run):
     assert list(run.references) == ["uncoordinated", "centralized"]
     for name, tables in run.references.items():
         assert tables.system["cost_per_hour"].sum() == pytest.approx(run.summary["cost_parts"][name]["generation"])

@@ -18,16 +18,16 @@ from tdflex.federation.scenario.loading import load_scenario
 from tdflex.federation.wire.addresses import reserved
 from tdflex.feeders.engines import network_files
 from tdflex.report.sweep_figure import draw_sweep
-from tdflex.studies.in_memory import Copies
+from tdflex.studies.in_memory import InputCopies
 from tdflex.studies.sweeps import lines
 from tdflex.studies.sweeps.axes import read_axes, seed_axis
-from tdflex.studies.sweeps.bundles import content_of, pack, run_parcel
+from tdflex.studies.sweeps.bundles import content_of, pack, run_bundle
 from tdflex.studies.sweeps.measures import MEASURES, means, measures
 from tests.studies import FEEDER, finish, living, sets, start, tables, wait_until, write_study
 
 
 def axes(vary):
-    return read_axes(vary, Copies(Path))
+    return read_axes(vary, InputCopies(Path))
 
 
 def test_ranges_and_python_values_name_the_same_cases():
@@ -50,7 +50,7 @@ def test_bad_axes_are_refused(vary):
         axes(vary)
 
 
-def test_means_have_students_intervals_and_troubles_are_marked(tmp_path):
+def test_means_have_students_intervals_and_violations_are_marked(tmp_path):
     values = np.random.default_rng(1).normal(size=6)
     table = pd.DataFrame(
         {"shape": [*"aaaabb"], "status": ["complete"] * 5 + ["failed"], **dict.fromkeys(MEASURES, values)}
@@ -104,11 +104,11 @@ def scattered_study(folder):
     return study, {"time.steps": 2, "feeders.0.profiles": {"load": {"file": str(folder / "day.csv")}}}
 
 
-def test_a_parcel_runs_where_none_of_its_files_are(tmp_path):
+def test_a_bundle_runs_where_none_of_its_files_are(tmp_path):
     (home := tmp_path / "home").mkdir()
     bundle = pack(load_scenario(*scattered_study(home / "study")), network_files, content_of)
     shutil.rmtree(home)
-    error, results = run_parcel(bundle)
+    error, results = run_bundle(bundle)
     assert error == "" and b"steps/000001.json" in results
 
 
