@@ -5,15 +5,22 @@ For a constraint c <= limit, that is the linearisation error
     err = max of c in AC  -  max of c in the linear model,
 
 where both maxima are over every dispatch in the offer and every error in the uncertainty set. The first has no closed
-form. It is searched for, period by period, in three stages that are each kept for fewer constraints:
+form. It is searched for, period by period, in three stages:
 
 1. Solve AC at the linear model's worst cases of the constraints that are near their limits.
-2. For those still in doubt, linearise AC again at that point, and solve at the worst cases of the new tangent.
-3. Where the policy cancels a constraint's linear response to the dispatch, its worst case is decided by AC's curvature
-   and may lie anywhere. Climb to it from the best of some scattered points.
+2. Some constraints are then still in doubt: near ones with little slack left, and *cancelled* ones, whose linear
+   response to the dispatch the policy removes. Group them under a few leaders. For each leader, linearise AC again at
+   its point from stage 1, and solve at the worst cases of the new tangent. A leader that was not near has no point of
+   its own, and takes that of the tightest constraint.
+3. The worst case of a cancelled leader is decided by AC's curvature, and may lie anywhere. Climb to it from the best of
+   some scattered points.
 
-This is a heuristic search, not a proof: `tdflex validate` tests its result. All values are in p.u., and constraints are
-one-sided, as in `period_constraints.py`.
+This is a heuristic search, not a proof: `tdflex validate` tests its result. A point with no AC solution fails the check
+in stage 1. In the later stages, such a point is passed over.
+
+AC here is the aggregator's own power flow, with ideal regulators and with capacitors that stay as they are. The limits
+allow for real controls already (`period_model.py`). All values are in p.u., m counts one period's network constraints,
+and each is one-sided, as in `period_constraints.py`.
 """
 
 from collections.abc import Sequence
@@ -56,9 +63,11 @@ class AcCheck:
     Attributes
     ----------
     slack
-        From the linear model's worst case to the true limit.
+        From the linear model's worst case to the limit, taken without its back-off.
     error
         By how much AC's worst case is worse than the linear model's. The limit holds in AC if this is within the slack.
+        For a constraint that is far from its limit, it is only the difference at some point that was solved anyway.
+        Where AC has no solution, it is a penalty that exceeds the slack.
     half_range
         Half the range of the constraint's values in the linear model.
     """
@@ -105,13 +114,13 @@ def worst_case_errors(constraints: PeriodConstraints) -> np.ndarray:
             continue
         Y_ac = constraints.ac_coefficients(first.points, point)
         group = doubtful[led_by[doubtful] == number]
-        highest = _at_tangent_worst_cases(constraints, Y_ac, group)
-        error = np.fmax(error, highest - constraints.highest)
+        highest_in_ac = _at_tangent_worst_cases(constraints, Y_ac, group)
+        error = np.fmax(error, highest_in_ac - constraints.linear_highest)
 
         slack_left = constraints.slack[leader] - error[leader]
         if cancelled[leader] and slack_left < DOUBT_CURVATURES * first.curvature[leader]:
-            highest = _climb(constraints, leader, Y[leader], Y_ac[leader])
-            error = np.fmax(error, highest - constraints.highest)
+            highest_in_ac = _climb(constraints, leader, Y[leader], Y_ac[leader])
+            error = np.fmax(error, highest_in_ac - constraints.linear_highest)
     return error
 
 
@@ -201,7 +210,7 @@ def _at_linear_worst_cases(constraints: PeriodConstraints, Y: np.ndarray, near: 
     # that, or more if some point has already passed the linear model's highest value by more.
     nearest_point = linear.argmax(axis=0)
     error_at_nearest = (ac - linear)[nearest_point, np.arange(2 * m)]
-    error = np.maximum(error_at_nearest, ac.max(axis=0) - constraints.highest)
+    error = np.maximum(error_at_nearest, ac.max(axis=0) - constraints.linear_highest)
     return _FirstStage(points, unsolved, point_of, error, curvature)
 
 
@@ -283,6 +292,7 @@ def _scattered_points(constraints: PeriodConstraints, y_linear: np.ndarray, y_ac
     error_weight = np.linalg.norm(X) / np.sqrt(K)  # so that the errors count about as much as the controls
     W = rng.normal(size=(SCATTERED_PAIRS, len(X)))
     Theta = error_weight * rng.normal(size=(SCATTERED_PAIRS, K))
-    deviations = np.linalg.norm(y_ac - y_linear) * unit(constraints.coefficients(W, Theta))
+    both_ways = constraints.coefficients(W, Theta)  # being one-sided, each direction comes with its opposite
+    deviations = np.linalg.norm(y_ac - y_linear) * unit(both_ways)
     z, zeta = constraints.worst_cases(np.vstack([y_linear, y_ac, y_linear + 2 * deviations]))
     return constraints.solve_ac(z, zeta)

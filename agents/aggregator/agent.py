@@ -29,7 +29,8 @@ from tdflex.agents.messages.schema import (
 from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.model.feeder_model import FeederModel
 
-OFFER_METHODS = {"ellipsoid": VolumeMethod, "box": VolumeMethod, "hull": HullMethod}  # by `offer.shape`
+# By `offer.shape`. `tdflex offer` and `tdflex validate` use their certified offers, so each is a VolumeMethod.
+OFFER_METHODS: dict[str, type[VolumeMethod]] = {"ellipsoid": VolumeMethod, "box": VolumeMethod, "hull": HullMethod}
 DAYS_OF_PRICES = 56  # that are remembered: earlier days add next to nothing to a hull's anchors
 
 

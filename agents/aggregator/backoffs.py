@@ -3,6 +3,9 @@
 For each side of each constraint, an `AcCheck` gives the slack s that the offer leaves in the linear model, and the
 linearisation error err: AC's worst case less the linear model's. The offer keeps the limit in AC if s >= err. So the
 next back-off is a little more than err. All values are in p.u. The constants are heuristics.
+
+The rule is `backoff_for`, and the test is `holds_in_ac`. Another rule must give more than the test asks for, or the
+rounds stall. It serves ellipsoids, boxes, anchors and central control alike.
 """
 
 from collections.abc import Sequence
@@ -40,16 +43,16 @@ class BackOffs:
     Attributes
     ----------
     pu : (T, 2, m) array
-        By how much the lower limit is raised and the upper limit is lowered.
+        By how much the lower limit is raised and the upper limit is lowered in the next solve.
     needed_pu : (T, 2, m) array
         What the offers that were checked last call for, whatever earlier ones did.
     may_relax : bool
         Whether a back-off may be negative. That is sound for an ellipsoid or a box, which is checked as a whole. It is
-        not for the parts of a hull: they are checked one by one, and the error is smaller between them.
+        not for the parts of a hull, as `HullMethod` explains.
     rounds : int
         How many checks they rest on.
     final : bool
-        Whether those last offers can stand: they keep every limit in AC, and were not held back without need.
+        Whether those last offers can stand: they keep every limit in AC, and the back-offs have not just fallen.
     binding : bool
         Whether some network limit held those offers back.
     """
@@ -74,7 +77,16 @@ class BackOffs:
     def tightened(self, checks: Sequence[AcCheck]) -> "BackOffs":
         """The next back-offs, given the checks of offers that were solved under these.
 
-        Raises SolverError if an offer still breaks a limit in the last round that is allowed.
+        What happens depends on how many `rounds` these rest on:
+
+            0                   There are none yet, and the next are those that the checks call for.
+            1                   They come from an offer with no back-offs, or from the last window, and may be too
+                                large. If one that binds is, they fall to what is called for. That is done for a
+                                single offer only, not for a group of anchors.
+            from then on        They only grow, which keeps the rounds from going in circles.
+            from NEWTON_ROUNDS  They no longer count on the error shrinking.
+
+        It raises SolverError if an offer still breaks a limit in round MAX_ROUNDS.
         """
         needed_pu = np.full_like(self.pu, -np.inf if self.may_relax else 0)
         binding = False
@@ -90,8 +102,6 @@ class BackOffs:
         if not passed and self.rounds + 1 >= MAX_ROUNDS:
             raise SolverError(f"the offer still broke a limit in AC after {MAX_ROUNDS} rounds of tightening")
 
-        # The first back-offs were measured on another offer, so they may fall once. After that they only grow, which
-        # keeps the rounds from going in circles.
         lowered = excessive and self.rounds == 1 and len(checks) == 1
         pu = np.maximum(self.pu, needed_pu)
         if lowered or self.rounds == 0:

@@ -21,6 +21,9 @@ from tdflex.agents.messages.stopwatch import Stopwatch
 class FeederOffer:
     """A certified offer with the region that is published for it.
 
+    The operator sees `region` and `terms`. It buys a point in them, `coordinates_bought`, which `policy_coordinates`
+    turns into the z for `offer.policy`. `published` is only for offer files.
+
     Attributes
     ----------
     offer : Offer
@@ -61,11 +64,14 @@ class FeederOffer:
         if own is None:
             return Terms.of_reserve(tolerance_mw, rules.reserve_price)
 
+        # Only a hull has its own terms. Its P has T columns for xi, and then each anchor's schedule less the centre.
         policy = self.offer.policy
-        gammas = np.vstack([policy.P[:, T:].T + policy.gamma, policy.gamma])  # each anchor's, and the centre's
+        by_xi = policy.P[:, :T]
+        anchor_gammas = policy.P[:, T:].T + policy.gamma
+        gammas = np.vstack([anchor_gammas, policy.gamma])  # the centre comes last, as in `Terms`
         reserve_mw = needed_reserve_mw(self.window, gammas, np.array(policy.recourse_gains()), self.corrected)
-        has_ellipsoid = policy.P[:, :T].any()  # if not, the centre is an anchor too
-        if has_ellipsoid:
+        has_firm_ellipsoid = by_xi.any()  # if not, the centre is just one more anchor
+        if has_firm_ellipsoid:
             reserve_mw[-1] = tolerance_mw
         return replace(own, reserve_mw=reserve_mw)
 

@@ -8,6 +8,10 @@ where losses(z) is the AC power less the linear model's. It is mostly the curvat
 follow. The region that is published is a little smaller than the certified one, so that AC can reach all of it
 (`LossCorrection.deliverable_region`). And a dispatch p0 is delivered at the z that solves G z + e + losses(z) = p0
 (`LossCorrection.coordinates_for`). z never leaves the certified region, so the limits still hold.
+
+Both are heuristics. What they leave is not an error here: it shows as tracking error at the simulated feeder. That is
+so if the region would have to shrink below LEAST_FACTOR, if the iteration for z has not converged after MAX_ROUNDS, and
+at a point where AC has no solution, whose losses count as zero.
 """
 
 from dataclasses import dataclass
@@ -33,9 +37,9 @@ SEARCH_STEP_LENGTH = 0.3  # with so many steps, enough to turn any direction rou
 
 # Finding the coordinates of a dispatch.
 MAX_ROUNDS = 6  # each gains a digit or so
-TOLERANCE = 2e-5  # share of the offer's size, far below any meter
-TOLERANCE_WITH_CONTROLS = 5e-4  # where controls act, whose dead bands leave ten times as much
-EXTRA_RESERVE_SHARE = 5e-4  # of the peak load, by which a mix's reserve may rise: a tenth of the tracking allowed
+CONVERGED_SHARE = 2e-5  # of the offer's largest power, far below any meter
+CONVERGED_SHARE_WITH_CONTROLS = 5e-4  # where controls act, whose dead bands leave ten times as much
+EXTRA_RESERVE_SHARE = 5e-4  # of the peak load, by which a hull's mix may come to need more reserve
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +76,8 @@ class LossCorrection:
         and needs next to no more reserve by its `terms`.
         """
         region = self.offer.region
-        share = TOLERANCE_WITH_CONTROLS if self.window.model.acting else TOLERANCE
-        tolerance_mw = share * region.largest_mw
+        share = CONVERGED_SHARE_WITH_CONTROLS if self.window.model.acting else CONVERGED_SHARE
+        converged_mw = share * region.largest_mw
         reserve_mw = terms.reserve_per_coordinate_mw
         extra_mw = EXTRA_RESERVE_SHARE * self.window.peak_load_mw
 
@@ -86,9 +90,9 @@ class LossCorrection:
             targets_mw = p0_mw[moving] - self.losses_mw(z[moving])
             for k, target_mw in zip(moving, targets_mw, strict=True):
                 reserve_limits = CoordinateLimits(reserve_mw, most=reserve_mw @ bought[k] + extra_mw)
-                z[k] = region.retarget(z[k], target_mw, bought[k], reserve_limits, tolerance_mw)
+                z[k] = region.retarget(z[k], target_mw, bought[k], reserve_limits, converged_mw)
             change_mw = np.abs(region.trajectory(z[moving]) - before_mw).max(axis=1)
-            moving = moving[change_mw > tolerance_mw]
+            moving = moving[change_mw > converged_mw]
         return z
 
     @cached_property
@@ -115,9 +119,9 @@ class LossCorrection:
         per_reach = wide / np.where(wide, reach_mw, 1)
         E_inverse = np.linalg.pinv(core.E, rcond=NARROW_SHARE, hermitian=True)
         full_shift_mw = wide * (at_lowest_mw + at_highest_mw) / 2  # which loses nothing along any single period
-        curvature = full_shift_mw * per_reach**2
+        quadratic_term = full_shift_mw * per_reach**2
         search_shifts_mw = np.outer(np.repeat(SEARCH_SHIFT_SHARES, SEARCH_STARTS), full_shift_mw)
-        xi = _hardest_directions(core.E, E_inverse, curvature, search_shifts_mw, rng)
+        xi = _hardest_directions(core.E, E_inverse, quadratic_term, search_shifts_mw, rng)
         extra_mw = self.losses_mw(core.extreme(xi)) - at_centre_mw
 
         def lost_share(shift_mw: np.ndarray) -> float:
@@ -165,20 +169,20 @@ class LossCorrection:
 
 
 def _hardest_directions(
-    E: np.ndarray, E_inverse: np.ndarray, curvature: np.ndarray, shifts_mw: np.ndarray, rng: np.random.Generator
+    E: np.ndarray, E_inverse: np.ndarray, quadratic_term: np.ndarray, shifts_mw: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """For each of the shifts s (S, T), a unit vector xi (T,) along which the most of the ellipsoid is lost.
 
-    Each period's extra losses are taken to be its `curvature` (T,) times its power squared, so no AC flow is needed:
+    Each period's extra losses count as its `quadratic_term` (T,) times its power squared, so no AC flow is needed:
 
-        minimise  xi' E^+ (curvature (E xi)^2 - s)  subject to  |xi| = 1.
+        minimise  xi' E^+ (quadratic_term (E xi)^2 - s)  subject to  |xi| = 1.
 
     This takes steps of a fixed length against the gradient, from random starts.
     """
     xi = unit(rng.normal(size=shifts_mw.shape))
     for _ in range(SEARCH_STEPS):
         p0_mw = xi @ E
-        by_first_factor = (curvature * p0_mw**2 - shifts_mw) @ E_inverse
-        by_losses = 2 * (curvature * p0_mw * (xi @ E_inverse)) @ E
+        by_first_factor = (quadratic_term * p0_mw**2 - shifts_mw) @ E_inverse
+        by_losses = 2 * (quadratic_term * p0_mw * (xi @ E_inverse)) @ E
         xi = unit(xi - SEARCH_STEP_LENGTH * unit(by_first_factor + by_losses))
     return xi

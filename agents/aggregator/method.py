@@ -41,6 +41,8 @@ class OfferMethod(Protocol):
     `VolumeMethod` and `HullMethod` are the coordinated ones. The two baselines are offer methods too.
     """
 
+    needs_prices: bool  # whether the operator is to send indicative prices before each offer
+
     def offer(self, request: OfferRequest) -> tuple[AnyOffer, OfferLog]:
         """The message for the operator, and how it came about.
 
@@ -48,7 +50,10 @@ class OfferMethod(Protocol):
         """
 
     def disaggregate(self, dispatch: Dispatch) -> Plan:
-        """The plan that delivers a dispatch in the last offer. It raises MessageError for one outside it."""
+        """The plan that delivers a dispatch in the last offer.
+
+        If the dispatch may come from another process, it raises MessageError for one outside the offer.
+        """
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that it carries from one window to the next, for a checkpoint."""

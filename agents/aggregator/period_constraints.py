@@ -54,11 +54,11 @@ class PeriodConstraints:
     Attributes
     ----------
     limit : (2m,) array
-        The true limits, with no back-offs.
-    highest, half_range : (2m,) arrays
+        The limits of the period's model, with no back-offs.
+    linear_highest, half_range : (2m,) arrays
         The linear model's worst case over the offer and the uncertainty set, and half the range of its values.
     slack : (2m,) array
-        `limit` less `highest`.
+        `limit` less `linear_highest`.
     """
 
     def __init__(self, window: Window, offer: Offer, t: int) -> None:
@@ -73,9 +73,9 @@ class PeriodConstraints:
         in_problem = slice(problem.block_starts[t], problem.block_starts[t + 1])
         lowest, highest = (end[in_problem] for end in offer.ranges)
         self.limit = np.append(-self._period.linear.lower, self._period.linear.upper)
-        self.highest = np.append(-lowest, highest)
+        self.linear_highest = np.append(-lowest, highest)
         self.half_range = np.tile(highest - lowest, 2) / 2
-        self.slack = self.limit - self.highest
+        self.slack = self.limit - self.linear_highest
 
     def coefficients(self, W: Any, Theta: np.ndarray) -> np.ndarray:
         """The constraints W p + Theta zeta_t under the policy, as one-sided coefficients Y of its features."""

@@ -27,8 +27,8 @@ def sensitivity_offset_mw(window: Window, offer: Offer) -> np.ndarray:
         d(z) = (miss(z, u) - miss(z, -u)) / 2.
 
     The mean of d at the period's highest and lowest dispatch would centre it. The offset is that mean, but no larger in
-    size than max |d| less the tracking error that is allowed, TRACKING_SHARE of the peak load. So it is zero where the
-    tracking error is small already. This is a heuristic.
+    size than max |d| less TRACKING_SHARE of the peak load. So it is zero where the tracking error is small already. It
+    is zero too where one of the flows has no solution. This is a heuristic.
     """
     D, B = window.substation_sensitivities()
     errors = ERROR_SIGNS[None, :, None] * unit(B)[:, None, :]  # (T, 4, K)

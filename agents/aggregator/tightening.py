@@ -23,7 +23,8 @@ class BackedOffProblem(Protocol):
     def tighten(self, checks: Sequence[AcCheck]) -> bool:
         """Update the back-offs from the check of each of those offers, and say whether the solution is final.
 
-        There are no checks if AC correction is off. The loop ends because `BackOffs` allows only so many rounds.
+        `checks` is empty if AC correction is off, or if `solve` returned no offer. Central control returns none while
+        it is still taking in linear constraints, of which there are only so many. `BackOffs` limits the other rounds.
         """
 
 
@@ -34,6 +35,8 @@ def solve_with_ac_backoffs(
     solve_jointly: Callable[[], None] | None = None,
 ) -> None:
     """Solve, check in AC and tighten, until every problem's solution is final. Each problem keeps its own.
+
+    A new joint solution may move any feeder's part. So each round checks them all, and counts towards each limit.
 
     Parameters
     ----------

@@ -22,9 +22,13 @@ from tdflex.agents.messages.schema import Dispatch, OfferLog, OfferMessage, blam
 from tdflex.agents.model.feeder_model import FeederModel
 from tdflex.feeders.files.error_text import listed
 
+MadeOffer = tuple[FeederOffer, AcWarmStart | None]
+
 
 class VolumeMethod:
     """An `OfferMethod` for one feeder. Each window starts from what the last one found.
+
+    To make certified offers in another way, subclass it and override `make_offer`, as `HullMethod` does.
 
     Attributes
     ----------
@@ -36,6 +40,8 @@ class VolumeMethod:
         The offer for the latest window, if it had one.
     """
 
+    needs_prices = False
+
     def __init__(self, model: FeederModel, rules: OfferRules) -> None:
         self.model = model
         self.rules = rules
@@ -46,16 +52,16 @@ class VolumeMethod:
         self._period_models: dict[int, PeriodModel] = {}  # the last window's, by step
         self._remedies_given = False  # finding what would mend an empty region takes many solves, so it is done once
 
-    def make_offer(self, request: OfferRequest, warm_start: AcWarmStart | None) -> FeederOffer:
-        """A certified offer for one window, tightened until it also holds in AC."""
-        window = self._linearise(request, warm_start)
+    def make_offer(self, request: OfferRequest, warm_start: AcWarmStart | None) -> MadeOffer:
+        """A certified offer for one window, tightened until it also holds in AC, and the next window's warm start."""
+        window = self.linearise(request, warm_start)
         remedies = warm_start is None and not self._remedies_given
         largest = LargestOfferProblem(window, self.rules, self.solver, warm_start, request.stopwatch, remedies)
         solve_with_ac_backoffs([largest], self.rules.ac_correction, request.stopwatch)
+        window = largest.window  # the loop may have linearised it again
         largest.offer.certify(self.rules.causal)
-        feeder_offer = correct_for_losses(largest.offer, largest.window, self.rules, request.stopwatch)
-        self.ac_warm_start = largest.next_warm_start()
-        return feeder_offer
+        feeder_offer = correct_for_losses(largest.offer, window, self.rules, request.stopwatch)
+        return feeder_offer, largest.next_warm_start()
 
     def next_offer(self, request: OfferRequest) -> FeederOffer:
         """`make_offer` from the last window's warm start, or afresh if there is none or it leads to no offer.
@@ -70,10 +76,10 @@ class VolumeMethod:
 
         if warm_start and warm_start.overlaps(request.step):
             with suppress(EmptyRegionError, SolverError):  # the last window's back-offs must not cost an offer
-                self.last_offer = self.make_offer(request, warm_start)
+                self.last_offer, self.ac_warm_start = self.make_offer(request, warm_start)
         if self.last_offer is None:
             try:
-                self.last_offer = self.make_offer(request, None)
+                self.last_offer, self.ac_warm_start = self.make_offer(request, None)
             except EmptyRegionError:
                 self._remedies_given = True
                 raise
@@ -111,10 +117,10 @@ class VolumeMethod:
         rules = self.rules
         return Solver(rules.shape, rules.policy, rules.solver, rules.causal, rules.gap)
 
-    def _linearise(self, request: OfferRequest, warm_start: AcWarmStart | None) -> Window:
+    def linearise(self, request: OfferRequest, warm_start: AcWarmStart | None) -> Window:
         """The window's linear model: about the last offer's centre if there is a warm start, or else mid-range."""
         known = self._period_models
-        self._period_models = {}  # a large feeder's take much memory
+        self._period_models = {}  # a large feeder's take much memory; `next_offer` keeps those of the final window
         with request.stopwatch.on("linearising"):
             if warm_start:
                 return warm_start.window(self.model, request.step, request.states, known)
@@ -124,7 +130,7 @@ class VolumeMethod:
         """Its keys are stored in run folders, so they never change."""
         saved = {"last_step": np.asarray(self._last_step), "advised": np.asarray(self._remedies_given)}
         if self.solver.warm:
-            saved |= with_prefix("warm", vars(self.solver.warm))
+            saved |= with_prefix("warm", self.solver.warm.state_dict())
         if self.ac_warm_start:
             saved |= with_prefix("carryover", self.ac_warm_start.state_dict())
         return saved
@@ -134,7 +140,7 @@ class VolumeMethod:
         self._remedies_given = bool(saved["advised"])
         of_solver = part_of(saved, "warm")
         if of_solver:
-            self.solver.warm = WarmStart(**of_solver)
+            self.solver.warm = WarmStart.from_state_dict(of_solver)
         of_ac = part_of(saved, "carryover")
         if of_ac:
             self.ac_warm_start = AcWarmStart.from_state_dict(of_ac)

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from tdflex.agents.aggregator.method import OfferRequest
+from tdflex.agents.aggregator.method import OfferMethod, OfferRequest
 from tdflex.agents.aggregator.period_model import PeriodModel
 from tdflex.agents.aggregator.window import Window
 from tdflex.agents.messages.rules import OfferRules
 from tdflex.agents.model.feeder_model import FeederModel
 
 
-class BaselineMethod:
+class BaselineMethod(OfferMethod):
     """Each window is linearised mid-range, and no result of one is carried to the next."""
+
+    needs_prices = False
 
     def __init__(self, model: FeederModel, rules: OfferRules) -> None:
         self.model = model

@@ -1,8 +1,12 @@
 """Central control: the operator sets every device and its recourse, within every limit under every error.
 
-Each feeder hands over its exact set of robust schedules in the linear model, and not an inner approximation of it. The
-operator's optimisation over these is then the central one. It is the only scheme in which the operator's side sees a
-feeder's model, so it cannot run over HELICS.
+Each feeder hands the operator its constraints themselves, in place of a region inside them. The operator's
+optimisation over these is then the central one. This is the only scheme in which the operator's side sees a feeder's
+model, so it cannot run over HELICS, and the two sides share the `ExactSet` instead of exchanging messages about it.
+
+Its cost is no lower bound. It looks no further than the window, and works in the linear model with back-offs. Its
+recourse is that of `RobustScheduleProblem`: within the period, along a few directions of the error, by the controls
+that move the substation's power. Lossy batteries' storage modes are chosen beforehand.
 """
 
 from collections.abc import Mapping, Sequence
@@ -32,7 +36,7 @@ from tdflex.agents.operator.protocol import Clearing
 
 
 class ExactSet:
-    """All of one feeder's robust schedules for a window. It is a `FlexibilitySet`, and a `BackedOffProblem`.
+    """The feasible set of one feeder's `RobustScheduleProblem`. It is a `FlexibilitySet`, and a `BackedOffProblem`.
 
     It starts with only the network constraints that matter at the expected prices. Each time that the operator chooses
     a point, it takes in those that the point breaks, and then the back-offs that AC calls for. If no schedule keeps the
@@ -41,7 +45,7 @@ class ExactSet:
     Attributes
     ----------
     chosen : Point
-        The operator's latest choice, which it is to set.
+        The operator's latest choice. `CentralAgent` sets it after each clearing, and `solve` reads it.
     """
 
     chosen: Point
@@ -120,6 +124,7 @@ class ExactSet:
 class Centralized(BaselineMethod):
     """The feeder's side: an `OfferMethod` whose set is the `ExactSet`."""
 
+    needs_prices = True
     _exact_set: ExactSet
 
     def offer(self, request: OfferRequest) -> tuple[LocalOffer, OfferLog]:
@@ -130,6 +135,7 @@ class Centralized(BaselineMethod):
         return LocalOffer(step=request.step, flexibility=self._exact_set), OfferLog(step=request.step)
 
     def disaggregate(self, dispatch: Dispatch) -> Plan:
+        """The dispatch is the point that the operator chose last, which the set has already."""
         return self._exact_set.plan()
 
 

@@ -11,6 +11,9 @@ class OfferRules:
     ----------
     horizon : int
         The number of periods in a window.
+    tolerance_mw : float
+        The error that may reach the substation unpaid, even from a firm offer. The problem models it as one more
+        device there, whose T controls come after the fleet's.
     causal : bool
         Whether a set-point may use only the forecast errors up to its own period.
     reserve_price : float or None

@@ -3,7 +3,11 @@
 Real controls have whole steps and dead bands, so where they rest depends on where they came from. The aggregator needs
 a smooth model. It takes each regulator as *ideal*, with a tap of any value that holds its reading at its target, and
 each capacitor as staying in one state. This module finds what makes that model safe: an allowance by which the
-network's limits are backed off, and limits on the controls' own quantities.
+network's limits are drawn in, and limits on the controls' own quantities. The allowance is taken to hold with the
+devices acting too. As a safeguard, the aggregator's `period_model.py` finds the dead bands' effect on each voltage
+again where it linearises, and takes the larger. The AC check's back-offs come on top.
+
+In this module, *controls* are the network's regulators and capacitors, and not the devices' set-points.
 
 The *control outputs* are each regulator's tap, and then the reading of each sensor that switches a capacitor. The
 *outputs* are each node's voltage, then each branch's current if loading is limited, and then the control outputs.
@@ -21,7 +25,8 @@ from tdflex.feeders.grid.power_flows import Flows, Grid, Linear
 # The tolerance of flows with ideal regulators. It is far below the back-offs, and the dead bands are over a thousand
 # times as wide.
 PLANNING_PU = 3e-7
-# The factor on each allowance. A sensitivity to a regulator grows with the feeder's voltage drop, by under a tenth.
+# The factor on each allowance. A sensitivity to a regulator grows about as the voltage drops, so this covers a
+# further drop of a tenth.
 SAFETY = 1.1
 # A sensor's reading is scaled so that a capacitor's step moves it by this much, which is about what the step does to a
 # voltage. Its constraints are then of the same size as the voltage constraints.
@@ -43,9 +48,10 @@ class ControlEquilibrium:
     idle_flows : Flows
         Flows with ideal regulators, for errors all round the uncertainty set. The first has no error.
     allowance : (2, outputs) array
-        How far below and how far above its value in the ideal model each output can be with the real controls.
+        How far below and how far above its value in the ideal model each output can be with the real controls. It
+        is zero for the taps.
     switching : (2, outputs) array
-        The part of `allowance` that is for capacitors in other states.
+        What capacitors in other states add to each output. For voltages, this is their part of `allowance`.
     units : (control outputs,) array
         Factors that give each control output about the size of a voltage in p.u.
     limits : (2, control outputs) array
@@ -74,7 +80,8 @@ class _CapacitorMoves:
     steps_left : (moves,) array
         How many steps the capacitor has in that direction.
     shift : (moves, outputs) array
-        What the step does to each output, once the ideal regulators have responded.
+        What the step does to each output, once the ideal regulators have responded. For a current it is the size of
+        the phasor's change, which bounds its rise: currents have only upper limits.
     """
 
     capacitor: np.ndarray
@@ -103,7 +110,7 @@ def find_control_equilibrium(
 ) -> ControlEquilibrium:
     """Find the controls' resting point at the forecast, the allowance for other resting points, and their limits.
 
-    For each output, the allowance in each direction is
+    For each output but the taps, the allowance in each direction is
 
         SAFETY (the effect of the regulators' dead bands + the effects of the capacitor steps that may be taken).
 
@@ -125,7 +132,7 @@ def find_control_equilibrium(
 
     # The real controls decide the capacitors' states. From there the ideal regulators go to their exact targets.
     settled = grid.flows(scale[None], devices_off[None], mode="acting").positions[0]
-    facing = real_and_imaginary if currents else None
+    facing = real_and_imaginary if currents else None  # the parts of each current that the linear model follows
     linear = grid.linearise(scale, devices_off, directions, facing=facing, positions=settled, ideal=True)
     positions = linear.at.positions[0]
 
@@ -190,18 +197,18 @@ def _capacitor_moves(
     """Solve one flow at the forecast for each step that a capacitor can take, and compare it with the flow without."""
     bank = grid.bank
     capacitors = []
-    directions = []
+    step_signs = []
     steps_left = []
     for k in bank.capacitors:
         for direction, stop in ((1, bank.highest[k]), (-1, bank.lowest[k])):
             if bank.lowest[k] <= positions[k] + direction <= bank.highest[k]:
                 capacitors.append(k)
-                directions.append(direction)
+                step_signs.append(direction)
                 steps_left.append(abs(stop - positions[k]))
 
     count = len(capacitors)
     moved_positions = np.tile(positions, (count, 1))
-    for move, (k, direction) in enumerate(zip(capacitors, directions, strict=True)):
+    for move, (k, direction) in enumerate(zip(capacitors, step_signs, strict=True)):
         moved_positions[move, k] += direction
     moved = _ideal_idle_flows(grid, np.tile(scale, (count, 1)), moved_positions, injections)
 
@@ -210,7 +217,7 @@ def _capacitor_moves(
     control_shift = control_rows(grid, moved) - control_rows(grid, idle_flows)[0]
     # A step whose flow does not converge counts as having no effect.
     shift = np.nan_to_num(np.hstack([voltage_shift, current_shift, control_shift]))
-    return _CapacitorMoves(np.array(capacitors), np.array(directions), np.array(steps_left), shift)
+    return _CapacitorMoves(np.array(capacitors), np.array(step_signs), np.array(steps_left), shift)
 
 
 def _switching_effect(
@@ -263,6 +270,7 @@ def _limits_ruling_out(
     called_back = []
     not_called = []
     for trigger in bank.capacitors[capacitor].triggers:
+        # The regulators' sensors come first, one for each tap, so a sensor's position is that of its control output.
         output = bank.sensors.index(trigger.sensor)
         if trigger.move == direction:
             not_called.append(_ReadingLimit(output, not trigger.above, trigger.threshold))

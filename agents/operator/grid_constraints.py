@@ -139,7 +139,8 @@ def dc_line_losses(case: Case, x: Variables) -> list[Equalities]:
     """p_receiver + eta p_sender + (1 / eta - eta) r = -loss_mw, with eta = 1 - loss_share.
 
     A line that runs forward has r = 0, and delivers eta of the -p_sender that it takes. One that runs in reverse has
-    p_sender = r, and takes r / eta at its other end.
+    p_sender = r, and takes r / eta at its other end. Nothing forbids both at once, which keeps the program convex. That
+    only wastes power, so it is chosen only at a negative price.
     """
     two_way = two_way_lines(case)
     equalities = []

@@ -32,7 +32,7 @@ class GridOperator:
     horizon : int
         The most periods in a window.
     ramp_per_period : float or None
-        The ramp limit, as a share of each generator's maximum.
+        The ramp limit, as a share of each generator's rating.
     hours : float
         The length of a period.
     available_mw : (steps, generators) array, optional
@@ -71,7 +71,7 @@ class GridOperator:
         T = max((each.T for each in sets.values()), default=without_feeders)
         periods = hold_last(np.arange(len(self._levels)), step, T)
         available_mw = None if self._available_mw is None else self._available_mw[periods]
-        supply = Supply(available_mw, self._stored_mwh, max(self._steps - 1 - step, -1))
+        supply = Supply(available_mw, self._stored_mwh, last_of_run=self._steps - 1 - step)
         feeders = [(self._bus_index[name], each.conic()) for name, each in sets.items()]
         try:
             solution = self._opf.clear(self._levels[periods], feeders, self._last_gen_mw, supply)

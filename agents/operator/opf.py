@@ -1,6 +1,7 @@
 """Multi-period DC optimal power flow, with each feeder's power confined to a convex set.
 
-The periods t = 1..T last h hours each. The variables of a period are
+The symbols are the usual ones of an OPF, and are not the aggregator's. The periods t = 1..T last dt hours each. The
+variables of a period are
 
     p      the output of each generator (MW). A store is a generator, and a DC line is two;
     theta  the angle of each bus, which gives each branch the flow f = b (theta_from - theta_to - shift);
@@ -18,7 +19,7 @@ subject to these constraints in each period, which have functions of the same na
     reference angles     theta = 0 at one bus of each island
     fixed outputs        p = p_max where p_min = p_max
     DC line losses       p_receiver + eta p_sender + (1 / eta - eta) r = -loss_mw, with eta = 1 - loss_share
-    energy balance       e_t = e_(t-1) - h p_t
+    energy balance       e_t = e_(t-1) - dt p_t
     generator limits     p_min <= p <= p_max
     branch limits        -f_max <= f <= f_max
     piecewise costs      slope p + intercept <= y, for each segment
@@ -29,15 +30,16 @@ subject to these constraints in each period, which have functions of the same na
 
 and to these, which span the periods:
 
-    ramp limits          |p_t - p_(t-1)| <= R, for t = 1 only if the dispatch before the window is given
+    ramp limits          |p_t - p_(t-1)| <= R, for t = 1 only if the dispatch before the window is given.
+                         Stores, DC lines and generators with a series have none
     feeders' sets        h_k - A_k z_k lies in the cones of feeder k's `ConicSet`.
 
 The weight w_t is tiny, except in a period at whose end the stores are to be back at e_start. The return is a penalty
 and not a constraint, so that a store can still keep the load supplied.
 
-The objective is a sum of hourly costs. So the price per MWh at a bus in a period, which is the derivative of the
-objective by the demand there in MW, is the dual of that power balance, with no factor h. The solver's duals say how
-far the cost falls as a right-hand side rises, so the price is their negative.
+The objective is a sum of hourly costs, so it needs no factor dt to give the price per MWh at a bus in a period:
+
+    price = d objective / d demand = -(the solver's dual of that power balance).
 """
 
 from collections.abc import Sequence
@@ -94,14 +96,14 @@ class Supply:
         By default, their maximum output.
     stored_mwh : (stores,) array, optional
         The energy before the window. By default, that at the start of the run.
-    last_of_run : int
-        The run's last period, counted from the window's first. The stores return to their starting energy in it, as
-        they do in the window's last period.
+    last_of_run : int, optional
+        The run's last period, counted from 0 at the window's first. If it lies in the window, the stores return to
+        their starting energy in it, as they do in the window's last period.
     """
 
     available_mw: np.ndarray | None = None
     stored_mwh: np.ndarray | None = None
-    last_of_run: int = -1
+    last_of_run: int | None = None
 
 
 AS_STATED = Supply()
@@ -224,7 +226,7 @@ class Opf:
     def _inequality_bounds(
         self, least_mw: np.ndarray, most_mw: np.ndarray, last_gen_mw: np.ndarray | None
     ) -> np.ndarray:
-        """b_ub, with the window's availability and the dispatch p_0 that it ramps from. Infinity means no limit."""
+        """b_ub, with the window's availability and the dispatch that it ramps from. Infinity means no limit."""
         T = len(most_mw)
         program = self.grid.over(T)
         b_ub = program.b_ub.copy()
@@ -245,7 +247,9 @@ class Opf:
         q = self.grid.over(T).q.copy()
         if self.case.stores:
             deviations = self.grid.deviation_variables(T)
-            returning_periods = [T - 1, min(supply.last_of_run, T - 1)]
+            returning_periods = [T - 1]
+            if supply.last_of_run is not None and 0 <= supply.last_of_run < T:
+                returning_periods.append(supply.last_of_run)
             q[deviations] = IDLING_PER_MWH
             q[deviations[returning_periods]] = self._return_weight
         return q

@@ -74,6 +74,7 @@ class GridProgram:
     def _one_period(self, hours: float) -> Program:
         case = self.case
         x = self._x
+        # `balance_constraints` and `first_energy_constraints` count on the first and the last of these.
         equalities = [
             constraints.power_balance(case, x, self.flows),
             constraints.reference_angles(case, x),
@@ -129,7 +130,7 @@ class GridProgram:
         return sp.kron(previous_period, sp.vstack([nothing, self._x.energy]), format="csr")
 
     def _ramp_limits(self, T: int) -> constraints.Inequalities:
-        """p_t - p_(t-1) <= R for every period, and then p_(t-1) - p_t <= R. A window adds p_0 to the first bounds."""
+        """p_t - p_(t-1) <= R for every period, and then p_(t-1) - p_t <= R. A window sets the first bounds."""
         difference = sp.eye_array(T) - sp.eye_array(T, k=-1)
         change = sp.kron(difference, self._x.gen[self.ramped_gens])
         bound_mw = np.tile(self.ramp_mw[self.ramped_gens], 2 * T)

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 
 from flexcore.errors import TdflexError
 from tdflex.agents.aggregator.agent import Aggregator
-from tdflex.agents.aggregator.method import OfferMethod
+from tdflex.agents.baselines.base import BaselineMethod
 from tdflex.agents.baselines.centralized import CentralAgent, Centralized
 from tdflex.agents.baselines.uncoordinated import Uncoordinated
-from tdflex.agents.messages.rules import OfferRules
-from tdflex.agents.model.feeder_model import FeederModel
 from tdflex.agents.operator.agent import TransmissionAgent
 from tdflex.federation.processes.local_agents import LocalAgents
 from tdflex.federation.processes.run_loop import RunLoop
@@ -31,25 +29,22 @@ class Baseline:
 
     Attributes
     ----------
-    method : callable
-        Makes each aggregator's offer method.
+    method : type
+        Each aggregator's offer method.
     transmission : type
         The agent around the scenario's operator.
-    with_prices : bool
-        Whether the method needs indicative prices.
     pv_uncontrolled : bool
         Whether PV gives all that is available, inside the uncertainty set or not.
     """
 
-    method: Callable[[FeederModel, OfferRules], OfferMethod]
+    method: type[BaselineMethod]
     transmission: type[TransmissionAgent] = TransmissionAgent
-    with_prices: bool = False
     pv_uncontrolled: bool = False
 
 
 BASELINES = {
     "uncoordinated": Baseline(Uncoordinated, pv_uncontrolled=True),
-    "centralized": Baseline(Centralized, CentralAgent, with_prices=True),
+    "centralized": Baseline(Centralized, CentralAgent),
 }
 
 
@@ -62,7 +57,7 @@ def run_baseline(name: str, inputs: Inputs, run: RunFolder, progress: Callable[[
     scenario = inputs.scenario
     time = scenario.time
     baseline = BASELINES[name]
-    topics = Topics(scenario, baseline.with_prices)
+    topics = Topics(scenario, baseline.method.needs_prices)
     agents = _agents(baseline, inputs, topics)
     agents.recorder = recorder = _BaselineRecorder(scenario, agents.aggregators)
     loop = RunLoop(agents, MessageBus(topics, LocalWire(), time.step_minutes), time, range(time.steps))

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar, cast
 from pydantic import ValidationError
 
 from flexcore.errors import TdflexError
-from flexcore.offers.shapes import SHAPES
+from tdflex.agents.aggregator.agent import OFFER_METHODS
 from tdflex.agents.messages import coupling
 from tdflex.agents.messages import schema as messages
 from tdflex.federation.scenario.keys import Scenario
@@ -140,11 +140,11 @@ class FeederTopics:
 
 
 class Topics:
-    """All topics of a scenario. By default, indicative prices are sent if its shape of offer needs them."""
+    """All topics of a scenario. By default, indicative prices are sent if its offer method needs them."""
 
     def __init__(self, scenario: Scenario, with_prices: bool | None = None) -> None:
         if with_prices is None:
-            with_prices = SHAPES[scenario.offer.shape].has_anchors
+            with_prices = OFFER_METHODS[scenario.offer.shape].needs_prices
         self.with_prices = with_prices
         self.in_ac = scenario.in_ac
         self.feeders = [FeederTopics(keys.name) for keys in scenario.feeders]

@@ -32,8 +32,8 @@ class ConicSet:
     balls : tuple of int, optional
         The sizes of the second-order cones {(t, x): |x| <= t} that follow. By default all that is left is one cone.
     cost : (dim,) array, optional
-        cost z is what a point costs beside its energy, in money for each hour that a period lasts. That is the unit
-        of a price per MWh times MW.
+        cost z is what a point costs beside its energy, divided by a period's length in hours. So it adds to the sum
+        over the periods of price times MW.
     """
 
     G: Any

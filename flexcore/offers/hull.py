@@ -16,7 +16,7 @@ from flexcore.offers.regions import SLACK, CoordinateLimits, NormBall, Region
 from flexcore.offers.sets import Point
 
 COST_WEIGHT = 1e-4  # of the cost of a mix against its distance from the dispatch: it only breaks ties
-PROXIMAL_WEIGHT = 0.02  # of a squared move of z against that distance: a gain of 1% is worth half the weights
+PROXIMAL_WEIGHT = 0.02  # of |z - bought|^2 / 2 against that distance: a move of length 1 must gain 1% of the size
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Hull(Region):
 
         p0 = e + E xi + sum_a w_a (anchor_a - e),    w >= 0,    |xi| + sum(w) <= 1.
 
-    Many coordinates can give one trajectory, at different costs. `volume` and `log_det` are the ellipsoid's.
+    Many coordinates can give one trajectory, at different costs. `rank`, `volume` and `log_det` are the ellipsoid's.
     """
 
     shape: ClassVar[str] = "hull"

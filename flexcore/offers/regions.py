@@ -1,4 +1,7 @@
-"""`Region`: what the shapes of an offer have in common. `shapes.py` lists them."""
+"""`Region`: what the certified shapes of an offer have in common. `shapes.py` lists them.
+
+A set that has no policy of this kind need not be a Region. For the operator, any `FlexibilitySet` will do.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +17,7 @@ from flexcore.offers.sets import Point
 from flexcore.problems.uncertainty import unit
 
 FLAT = 1e-5  # an axis shorter than this share of the longest does not count
-SLACK = 1e-6  # share of the offer's size by which a solver's dispatch may lie outside it
+SLACK = 1e-6  # share of the offer's largest power by which a solver's dispatch may lie outside it
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,7 @@ class Region(ABC):
 
     @property
     def rank(self) -> int:
-        """The number of independent directions in which the power can move, at most T."""
+        """The number of independent directions in which the power can move, at most T. A hull's is its ellipsoid's."""
         return len(self.axes)
 
     @property
@@ -125,7 +128,7 @@ class Region(ABC):
         boundary = self.trajectory(self.extreme(directions))
         return boundary[:, [first, second]]
 
-    # From coordinates to trajectories, and back.
+    # From coordinates to trajectories, and back. `nearest` takes any trajectory, and `locate` only one in the region.
 
     def trajectory(self, z: np.ndarray) -> np.ndarray:
         """p0 = G z + e, for coordinates (..., dim)."""
@@ -148,7 +151,8 @@ class Region(ABC):
             )
         return z
 
-    # The defaults below are for shapes in which a trajectory has one set of coordinates. A hull overrides them.
+    # The defaults below are for shapes in which a trajectory has one set of coordinates. A hull has many, and overrides
+    # them to choose: those that the operator stated, or else the cheapest, and near those once losses are corrected.
 
     def locate_cheapest(self, p0: np.ndarray, cost: np.ndarray) -> np.ndarray:
         """Of the coordinates of a dispatch, those for which `cost` (dim,) times them is least."""

@@ -21,7 +21,8 @@ class Terms:
     reserve_mw : (A + 1, T) array
         The most forecast error that reaches the substation in each period.
     cost : (A + 1,) array
-        Wear, discomfort and stored energy, in money for each hour that a period lasts.
+        The cost of wear, discomfort and stored energy over the window, divided by a period's length in hours. So it
+        adds to the sum over the periods of price times MW.
     slope : (T,) array
         On the ellipsoid, the coordinates xi add slope xi to the cost.
     reserve_price : float or None

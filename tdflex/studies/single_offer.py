@@ -93,10 +93,10 @@ def first_offer(
     warn_of(feeder_notes(model))
     rules = offer_rules(scenario, causal=not anticipative)
     with threadpool_limits(1):
-        prices = None
-        if SHAPES[rules.shape].has_anchors:
-            prices = make_transmission_agent(scenario, read_system(scenario)).price_forecasts(0)[keys.name]
         method = OFFER_METHODS[rules.shape](model, rules)
+        prices = None
+        if method.needs_prices:
+            prices = make_transmission_agent(scenario, read_system(scenario)).price_forecasts(0)[keys.name]
         try:
             made = method.next_offer(OfferRequest(0, model.initial_states, prices))
         except EmptyRegionError as error:
