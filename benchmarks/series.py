@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tdflex.feeders.series.keys import SeriesKeys
-from tdflex.feeders.series.layouts import forget
+from tdflex.feeders.series.layouts import clear_cache
 from tdflex.feeders.series.reading import read_series
 
 ZONE = "Europe/Berlin"
@@ -50,7 +50,7 @@ def with_pandas(path: Path, options: dict, form: str) -> np.ndarray:
 
 def with_tdflex(path: Path, stamps: list, fresh: bool) -> np.ndarray:
     if fresh:
-        forget()
+        clear_cache()
     return read_series(SeriesKeys(file=str(path), column="load"), stamps, 60, len(stamps)).actual
 
 

@@ -15,7 +15,7 @@ from flexcore.errors import EmptyRegionError
 from flexcore.matfiles import VECTORS, make_problem
 from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.problems.problem import Problem
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 
 KINDS = ("tight", "nearly empty", "flat", "badly scaled", "unequal devices")
 
@@ -120,13 +120,15 @@ def hard_problem(seed: int) -> tuple[str, Problem]:
 
 def _breaking_point(problem: Problem) -> float:
     """The factor on the load errors at which the region vanishes."""
-    from flexcore.solvers.conic.program import Conic  # cvxpy would swell the memory that the speed benchmarks measure
+    from flexcore.solvers.conic.program import (
+        ConicSolver,  # cvxpy would swell the memory that the speed benchmarks measure
+    )
 
     good, bad = 0.0, 1.0 / max(abs(problem.B).sum() / problem.T, 1e-9) * 2
     while bad - good > 1e-3 * bad and bad > 1e-6:
         middle = (good + bad) / 2
         try:
-            Conic(Scaled(problem.scale_errors(middle), True), Ellipsoid, "affine", "clarabel").interior()
+            ConicSolver(ScaledProblem(problem.scale_errors(middle), True), Ellipsoid, "affine", "clarabel").interior()
             good = middle
         except EmptyRegionError:
             bad = middle

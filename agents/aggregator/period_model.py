@@ -18,9 +18,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 from flexcore.devices.fleet_constraints import NetworkPeriod
 from flexcore.errors import TdflexError
-from tdflex.agents.model.control_equilibrium import control_rows
+from tdflex.agents.model.control_equilibrium import control_outputs_of
 from tdflex.agents.model.feeder_model import FeederModel
-from tdflex.feeders.grid.power_flows import Flows, Grid, Linear
+from tdflex.feeders.grid.power_flows import Flows, Grid, LinearModel
 
 LOCAL_SAFETY = (
     1.03  # on the dead bands' effect at the point of linearisation, which counts if it is more than when idle
@@ -63,7 +63,7 @@ class PeriodModel:
             size_pu = np.hypot(np.maximum(active_pu, 0), flows.current_pu.imag)
             quantities.append(size_pu + abs(direction.real) * np.minimum(active_pu, 0))
         if self.control_scales is not None:
-            quantities.append(self.control_scales * control_rows(grid, flows))
+            quantities.append(self.control_scales * control_outputs_of(grid, flows))
         return np.hstack(quantities) - self.constant
 
 
@@ -94,19 +94,19 @@ def linearise(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndar
     if zeta is None:
         zeta = np.zeros(model.uncertainty.K)
     taylor = _taylor_model(model, step, controls, zeta)
-    currents_pu = (taylor.facing.conj() * taylor.at.current_pu).real
+    currents_pu = (taylor.current_axes.conj() * taylor.at.current_pu).real
     values = np.append(taylor.at.v_pu[0], currents_pu)
     limits = model.limits(step)
-    lower = np.append(limits.v_low_pu, np.full(taylor.facing.size, -np.inf))
-    upper = np.append(limits.v_high_pu, np.tile(limits.loading_pu, len(taylor.facing)))
+    lower = np.append(limits.v_low_pu, np.full(taylor.current_axes.size, -np.inf))
+    upper = np.append(limits.v_high_pu, np.tile(limits.loading_pu, len(taylor.current_axes)))
     per_injection: Any = taylor.per_mw
     Theta = taylor.per_direction
 
     control_scales = None
     if model.acting:
-        control_scales = model.control_equilibrium(step).units
+        control_scales = model.control_equilibrium(step).output_scales
         scales = np.append(np.ones(len(values)), control_scales)
-        values = np.append(values, control_scales * control_rows(model.grid, taylor.at)[0])
+        values = np.append(values, control_scales * control_outputs_of(model.grid, taylor.at)[0])
         lower, upper = scales * _limits_allowing_for_controls(model, step, taylor, np.array([lower, upper]))
         per_injection = _scale_rows(scales, per_injection)
         Theta = _scale_rows(scales, Theta)
@@ -121,7 +121,7 @@ def linearise(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndar
     B = taylor.p0_per_direction
     b = float(taylor.at.p0_mw[0] - D @ controls - B @ zeta)
     linear = NetworkPeriod(W, Theta, lower - constant, upper - constant, D, B, b)
-    return PeriodModel(linear, constant, taylor.facing, controls, control_scales)
+    return PeriodModel(linear, constant, taylor.current_axes, controls, control_scales)
 
 
 def linearise_for_window(model: FeederModel, step: int, controls: np.ndarray) -> PeriodModel:
@@ -140,7 +140,7 @@ def linearise_for_window(model: FeederModel, step: int, controls: np.ndarray) ->
     return replace(period, linear=replace(period.linear, W=W @ np.eye(len(controls))))
 
 
-def _taylor_model(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndarray) -> Linear:
+def _taylor_model(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndarray) -> LinearModel:
     """The grid's sensitivities to the devices' injections and to the axes of the error."""
     choose_directions = None
     if model.limits_loading:
@@ -150,7 +150,7 @@ def _taylor_model(model: FeederModel, step: int, controls: np.ndarray, zeta: np.
         model.uncertainty.scale(step, zeta),
         model.fleet.to_injections @ controls,
         model.uncertainty.directions(step),
-        facing=choose_directions,
+        current_axes=choose_directions,
         positions=positions,
         ideal=model.acting,
     )
@@ -166,14 +166,14 @@ def _current_directions(limit_pu: np.ndarray, current_pu: np.ndarray) -> np.ndar
     return np.exp(1j * np.angle(at_limit_pu))
 
 
-def _limits_allowing_for_controls(model: FeederModel, step: int, taylor: Linear, limits: np.ndarray) -> np.ndarray:
+def _limits_allowing_for_controls(model: FeederModel, step: int, taylor: LinearModel, limits: np.ndarray) -> np.ndarray:
     """The `limits` (2, n) of voltages and loadings, followed by the controls' own: (2, m) in all.
 
     Each is drawn in by an allowance for where real controls can rest, given their dead bands.
     """
     equilibrium = model.control_equilibrium(step)
     nodes = len(model.grid.nodes)
-    branches = taylor.facing.size // 2
+    branches = taylor.current_axes.size // 2
 
     control_limits = equilibrium.limits.copy()
     at_stop = np.flatnonzero(~taylor.free)
@@ -183,7 +183,7 @@ def _limits_allowing_for_controls(model: FeederModel, step: int, taylor: Linear,
     quantities = equilibrium.allowance.shape[1]
     quantity_of_constraint = np.concatenate([np.arange(nodes + branches), np.arange(nodes, quantities)])
     allowance = equilibrium.allowance[:, quantity_of_constraint]
-    at_operating_point = LOCAL_SAFETY * taylor.band[:nodes] + equilibrium.switching[:, :nodes]
+    at_operating_point = LOCAL_SAFETY * taylor.dead_band_bound[:nodes] + equilibrium.switching[:, :nodes]
     allowance[:, :nodes] = np.maximum(allowance[:, :nodes], at_operating_point)
 
     inwards = np.array([[1], [-1]])

@@ -21,7 +21,7 @@ class _Estimate:
 
 def accounts(outcome: Outcome, zeta: np.ndarray, dispatch_mw: float) -> Accounts:
     """A step's realized and expected totals, from its S samples and their errors `zeta` (S, K)."""
-    response = outcome.done
+    response = outcome.devices
     converged = outcome.flows.converged
     is_building = [device.state_name == "temperature" for device in outcome.model.devices]
     totals = {

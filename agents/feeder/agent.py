@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tdflex.agents.feeder.outcomes import Conditions, Draw, draw
+from tdflex.agents.feeder.conditions import Draw, RealizedConditions, draw
 from tdflex.agents.feeder.report import step_report
 from tdflex.agents.feeder.simulation import Outcome, simulate_period
 from tdflex.agents.messages.coupling import Demand
@@ -117,7 +117,7 @@ class Feeder:
         self._trial_seconds.clear()
 
         report = step_report(setpoints, drawn, outcome, self._positions, seconds)
-        self._states = outcome.done.state[0].copy()
+        self._states = outcome.devices.state[0].copy()
         self._positions = outcome.positions[0].copy()
         return report
 
@@ -166,7 +166,7 @@ class Feeder:
             source_level = self._source_level_per_bus_pu * self._bus_pu[step]
         return draw(self.model, self._measured, self._seed, step, samples, source_level)
 
-    def _simulate(self, setpoints: SetPoints, conditions: Conditions, dispatch_mw: float) -> Outcome:
+    def _simulate(self, setpoints: SetPoints, conditions: RealizedConditions, dispatch_mw: float) -> Outcome:
         p_mw = setpoints.p_mw.copy()
         if self._pv_uncontrolled:
             for d, device in enumerate(self.model.devices):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tdflex.agents.feeder.accounts import accounts
-from tdflex.agents.feeder.outcomes import Draw
+from tdflex.agents.feeder.conditions import Draw
 from tdflex.agents.feeder.simulation import Outcome
 from tdflex.agents.messages.schema import SeriesRow, SetPoints, StepReport
 from tdflex.agents.model.feeder_model import FeederModel
@@ -21,7 +21,7 @@ def step_report(
     """
     model = outcome.model
     flows = outcome.flows
-    response = outcome.done
+    response = outcome.devices
     levels = drawn.levels[0]
     converged = flows.converged[0]
     all_v_pu = flows.v_pu[flows.converged]
@@ -49,7 +49,7 @@ def step_report(
         loading_percent=100 * outcome.loading_pu[0].max() if converged and outcome.loading_pu.size else None,
         positions=outcome.positions[0] if model.acting else None,
         tap_operations=_tap_operations(model, start_positions, outcome.positions[0]),
-        realized_faults=[kind for kind, samples in outcome.faults.items() if samples[0]],
+        realized_faults=[kind for kind, samples in outcome.violations.items() if samples[0]],
         # All samples
         v_low_pu=all_v_pu.min(axis=0).round(ENVELOPE_DECIMALS) if len(all_v_pu) else None,
         v_high_pu=all_v_pu.max(axis=0).round(ENVELOPE_DECIMALS) if len(all_v_pu) else None,

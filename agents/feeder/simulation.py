@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from flexcore.devices.simulation.interface import DeviceConditions
+from tdflex.agents.feeder.conditions import RealizedConditions
 from tdflex.agents.feeder.fleet_simulation import FleetResponse, simulate_fleet
-from tdflex.agents.feeder.outcomes import Conditions
 from tdflex.agents.messages.schema import Tally
 from tdflex.agents.model.feeder_model import FeederModel
 from tdflex.agents.model.limits import Limits
@@ -25,7 +25,7 @@ class Outcome:
     ----------
     limits : Limits
         The period's limits, which `no_worse` may have widened.
-    done : FleetResponse
+    devices : FleetResponse
         What the devices did.
     flows : Flows
         The AC power flows.
@@ -39,7 +39,7 @@ class Outcome:
 
     model: FeederModel
     limits: Limits
-    done: FleetResponse
+    devices: FleetResponse
     flows: Flows
     tracking_error_mw: np.ndarray
     engine_gap_pu: float | None
@@ -56,11 +56,11 @@ class Outcome:
         return np.abs(self.flows.current_pu)
 
     @cached_property
-    def faults(self) -> dict[str, np.ndarray]:
+    def violations(self) -> dict[str, np.ndarray]:
         """Which samples (S,) have each kind of violation, by the name of its count in a `Tally`."""
         return {
             "voltage_violations": (self.voltage_excess > NETWORK_ROUNDING_PU).any(axis=1),
-            "device_violations": self.done.violated.any(axis=1),
+            "device_violations": self.devices.violated.any(axis=1),
             "loading_violations": (self.loading_pu > self.limits.loading_pu + NETWORK_ROUNDING_PU).any(axis=1),
             "not_converged": ~self.flows.converged,
         }
@@ -70,7 +70,7 @@ class Outcome:
         """Which samples (S,) break the network's limits as the scenario states them, before any widening."""
         stated = self.model.stated_limits
         if self.limits is stated:
-            return self.faults["voltage_violations"] | self.faults["loading_violations"]
+            return self.violations["voltage_violations"] | self.violations["loading_violations"]
         excess_pu = np.hstack([stated.voltage_excess(self.flows.v_pu), self.loading_pu - stated.loading_pu])
         return np.asarray((excess_pu > NETWORK_ROUNDING_PU).any(axis=1))
 
@@ -81,7 +81,7 @@ class Outcome:
         v_pu = self.flows.v_pu[converged]
         loading_pu = self.loading_pu[converged]
         tracking_error_mw = np.abs(self.tracking_error_mw[converged])
-        counts = {name: int(samples.sum()) for name, samples in self.faults.items()}
+        counts = {name: int(samples.sum()) for name, samples in self.violations.items()}
         return Tally(
             samples=len(converged),
             **counts,
@@ -98,7 +98,7 @@ class Outcome:
         """A sentence on the worst case of each kind of violation that occurred."""
         return [
             f"{self._worst_case(kind)} ({samples.sum()} of {len(samples)} samples)"
-            for kind, samples in self.faults.items()
+            for kind, samples in self.violations.items()
             if samples.any()
         ]
 
@@ -108,7 +108,7 @@ class Outcome:
             sample, node = np.unravel_index(self.voltage_excess.argmax(), self.voltage_excess.shape)
             return f"node {grid.nodes[node]} is at {self.flows.v_pu[sample, node]:.4f} p.u."
         if kind == "device_violations":
-            device = self.model.devices[self.done.violated.sum(axis=0).argmax()]
+            device = self.model.devices[self.devices.violated.sum(axis=0).argmax()]
             return f"{device.name} cannot both follow its set-point and keep its limits"
         if kind == "loading_violations":
             excess_pu = _nan_as_lowest(self.loading_pu - self.limits.loading_pu)
@@ -123,7 +123,7 @@ def simulate_period(
     states: np.ndarray,
     positions: np.ndarray,
     orders: tuple[np.ndarray, np.ndarray | None],
-    conditions: Conditions,
+    conditions: RealizedConditions,
     dispatch_mw: np.ndarray | float,
 ) -> Outcome:
     """Simulate one period for S samples.
@@ -139,7 +139,7 @@ def simulate_period(
         Where the regulators and capacitors start.
     orders : two (S, devices) arrays
         The real set-points in MW, and the reactive ones in Mvar or None.
-    conditions : Conditions
+    conditions : RealizedConditions
         Each sample's loads, PV availability and temperature.
     dispatch_mw : float or (S,) array
         The power that the substation should draw.
@@ -162,7 +162,7 @@ def simulate_period(
     return Outcome(
         model=model,
         limits=limits,
-        done=response,
+        devices=response,
         flows=flows,
         tracking_error_mw=flows.p0_mw - dispatch_mw,
         engine_gap_pu=max(gaps_pu, default=None),
@@ -170,7 +170,7 @@ def simulate_period(
     )
 
 
-def _device_conditions(model: FeederModel, step: int, conditions: Conditions) -> list[DeviceConditions]:
+def _device_conditions(model: FeederModel, step: int, conditions: RealizedConditions) -> list[DeviceConditions]:
     clock = model.clock[step : step + 1]
     forecast_c = model.profiles.outdoor_c[step]
     return [DeviceConditions(clock, pv_pu, conditions.outdoor_c, forecast_c) for pv_pu in conditions.pv_pu.T]

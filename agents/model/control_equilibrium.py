@@ -20,7 +20,7 @@ import numpy as np
 from flexcore.errors import TdflexError
 from tdflex.agents.model.extreme_errors import extreme_errors, range_over_errors, real_and_imaginary
 from tdflex.feeders.grid.control_bank import ControlBank
-from tdflex.feeders.grid.power_flows import Flows, Grid, Linear
+from tdflex.feeders.grid.power_flows import Flows, Grid, LinearModel
 
 # The tolerance of flows with ideal regulators. It is far below the back-offs, and the dead bands are over a thousand
 # times as wide.
@@ -52,10 +52,10 @@ class ControlEquilibrium:
         is zero for the taps.
     switching : (2, outputs) array
         What capacitors in other states add to each output. For voltages, this is their part of `allowance`.
-    units : (control outputs,) array
+    output_scales : (control outputs,) array
         Factors that give each control output about the size of a voltage in p.u.
     limits : (2, control outputs) array
-        The lower and the upper limits within which the ideal model holds, before `allowance` and `units` are applied.
+        The lower and the upper limits within which the ideal model holds, before `allowance` and `output_scales` are applied.
     """
 
     positions: np.ndarray
@@ -63,7 +63,7 @@ class ControlEquilibrium:
     idle_flows: Flows
     allowance: np.ndarray
     switching: np.ndarray
-    units: np.ndarray
+    output_scales: np.ndarray
     limits: np.ndarray
 
 
@@ -132,15 +132,15 @@ def find_control_equilibrium(
 
     # The real controls decide the capacitors' states. From there the ideal regulators go to their exact targets.
     settled = grid.flows(scale[None], devices_off[None], mode="acting").positions[0]
-    facing = real_and_imaginary if currents else None  # the parts of each current that the linear model follows
-    linear = grid.linearise(scale, devices_off, directions, facing=facing, positions=settled, ideal=True)
+    current_axes = real_and_imaginary if currents else None  # the parts of each current that the linear model follows
+    linear = grid.linearise(scale, devices_off, directions, current_axes=current_axes, positions=settled, ideal=True)
     positions = linear.at.positions[0]
 
     # How far the forecast errors alone move the taps and the readings
     idle_flows = _ideal_idle_flows(grid, scale + extreme_errors(linear) @ directions.T, positions, injections)
     if not idle_flows.converged.all():
         raise TdflexError("its power flow does not converge with devices off")
-    control_values = control_rows(grid, idle_flows)
+    control_values = control_outputs_of(grid, idle_flows)
     control_range = range_over_errors(control_values)
 
     # How far the real controls can move each output from its value in the ideal model
@@ -160,12 +160,12 @@ def find_control_equilibrium(
         idle_flows=idle_flows,
         allowance=allowance,
         switching=SAFETY * switching,
-        units=_control_units(bank, control_values[0], moves.shift[:, first_control_output:]),
+        output_scales=_output_scales(bank, control_values[0], moves.shift[:, first_control_output:]),
         limits=_control_limits(bank, control_range, reading_limits),
     )
 
 
-def control_rows(grid: Grid, flows: Flows) -> np.ndarray:
+def control_outputs_of(grid: Grid, flows: Flows) -> np.ndarray:
     """The control outputs (S, control outputs) of these flows.
 
     A regulator at a stop is given the tap that it would take if it had none, so that the output goes on moving.
@@ -182,12 +182,14 @@ def _ideal_idle_flows(grid: Grid, scales: np.ndarray, positions: np.ndarray, inj
     return grid.flows(scales, np.zeros((len(scales), injections)), positions, "ideal", PLANNING_PU)
 
 
-def _dead_band_effect(linear: Linear, nodes: int, branches: int) -> np.ndarray:
+def _dead_band_effect(linear: LinearModel, nodes: int, branches: int) -> np.ndarray:
     """How far each output (outputs,) moves, either way, as the regulators rest anywhere in their dead bands.
 
     The linear model has a current's real and imaginary parts. Their hypotenuse bounds the change in its magnitude.
     """
-    voltage, real, imaginary, controls = np.split(linear.band, [nodes, nodes + branches, nodes + 2 * branches])
+    voltage, real, imaginary, controls = np.split(
+        linear.dead_band_bound, [nodes, nodes + branches, nodes + 2 * branches]
+    )
     return np.concatenate([voltage, np.hypot(real, imaginary), controls])
 
 
@@ -214,7 +216,7 @@ def _capacitor_moves(
 
     voltage_shift = moved.v_pu - idle_flows.v_pu[0]
     current_shift = np.abs(moved.current_pu - idle_flows.current_pu[0])[:, :branches]
-    control_shift = control_rows(grid, moved) - control_rows(grid, idle_flows)[0]
+    control_shift = control_outputs_of(grid, moved) - control_outputs_of(grid, idle_flows)[0]
     # A step whose flow does not converge counts as having no effect.
     shift = np.nan_to_num(np.hstack([voltage_shift, current_shift, control_shift]))
     return _CapacitorMoves(np.array(capacitors), np.array(step_signs), np.array(steps_left), shift)
@@ -304,7 +306,7 @@ def _control_limits(bank: ControlBank, control_range: np.ndarray, reading_limits
     return np.array([lower, upper])
 
 
-def _control_units(bank: ControlBank, at_forecast: np.ndarray, shift: np.ndarray) -> np.ndarray:
+def _output_scales(bank: ControlBank, at_forecast: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """Factors from each control output to about p.u. of voltage, given its `shift` (moves, control outputs)."""
     per_tap = [abs(regulator.turns_per_tap) for regulator in bank.regulators.values()]
     readings = slice(len(per_tap), None)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flexcore.problems.uncertainty import unit
-from tdflex.feeders.grid.power_flows import Linear
+from tdflex.feeders.grid.power_flows import LinearModel
 
 CAPTURED_SHARE = 0.995  # of each output's linear worst case that some chosen direction must reach: it is within 5.7°
 NEGLIGIBLE_PU = 1e-6  # an output that falls short of that share by no more than this needs no direction of its own
@@ -11,7 +11,7 @@ MAX_EXTRA_DIRECTIONS = 16  # besides the axes; each costs two AC flows
 RANGE_FACTOR = 1.05  # widens the range that the flows show, since the true worst case lies between the directions
 
 
-def extreme_errors(linear: Linear) -> np.ndarray:
+def extreme_errors(linear: LinearModel) -> np.ndarray:
     """Errors (S, K) whose flows come near the worst case of every output: first zero, and then unit vectors ±u.
 
     In the linear model an output with the gradient g moves most, by |g|, along g / |g|. The directions u start as the

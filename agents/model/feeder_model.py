@@ -113,7 +113,7 @@ class FeederModel:
 
         With measured series it covers no later period, because a later forecast can be made from measurements.
         """
-        if not self.uncertainty.forecast_only:
+        if not self.uncertainty.measured_axes:
             return self.peak_load_mw
         known = self.network_profiles.forecast[: step + periods]
         return float((known.real @ self.stated_mw).max())
@@ -127,7 +127,7 @@ class FeederModel:
         window = slice(step, step + periods)
         pv_is_uncertain = self.uncertainty.pv_axis is not None
         if pv_is_uncertain:
-            spreads = [self.uncertainty.spread(at) for at in range(step, step + periods)]
+            spreads = [self.uncertainty.centre_and_width(at) for at in range(step, step + periods)]
             centre = np.array([centre for centre, _ in spreads]).real
             width = np.array([width for _, width in spreads]).real
         else:
@@ -201,7 +201,7 @@ class FeederModel:
 
     def _cached(self, cache: dict[bytes, Result], find: Callable[[int], Result], step: int) -> Result:
         """`find(step)`, from the cache if a recent step had the same forecast and uncertainty set."""
-        key = np.array(self.uncertainty.spread(step)).tobytes()
+        key = np.array(self.uncertainty.centre_and_width(step)).tobytes()
         if key not in cache:
             if len(cache) >= max(LEAST_CACHED_PERIODS, self.horizon + 1):
                 oldest = next(iter(cache))
@@ -242,9 +242,11 @@ class FeederModel:
         if self.uncertainty.K == 3:
             points = SPHERE_POINTS if directions.any() else 0
             return np.vstack([np.zeros(3), sphere(points)])
-        facing = real_and_imaginary if self.limits_loading else None
+        current_axes = real_and_imaginary if self.limits_loading else None
         devices_off = np.zeros(self._injection_count)
-        return extreme_errors(self.grid.linearise(self._forecast_scale(step), devices_off, directions, facing=facing))
+        return extreme_errors(
+            self.grid.linearise(self._forecast_scale(step), devices_off, directions, current_axes=current_axes)
+        )
 
 
 def connections(devices: Sequence[Device]) -> list[Connection]:

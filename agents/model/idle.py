@@ -57,7 +57,7 @@ class Idle:
         v_pu = np.array([np.min(lowest_pu, axis=0), np.max(highest_pu, axis=0)])
         return cls(v_pu, np.max(loading_pu, axis=0))
 
-    def breaches(self, model: FeederModel) -> Breaches:
+    def violations(self, model: FeederModel) -> Breaches:
         """Where the idle feeder is outside the model's stated limits, the worst places first."""
         limits = model.stated_limits
         grid = model.grid

@@ -10,7 +10,9 @@ DAILY_GAIN = 0.3  # the radius's step size over a day's periods, with which it f
 ROUNDING = 1e-9  # errors that differ by less are the same
 
 
-def learn(errors: np.ndarray, room: np.ndarray, coverage: float, per_day: int, days: int, lead: int) -> np.ndarray:
+def learn(
+    errors: np.ndarray, possible_errors: np.ndarray, coverage: float, per_day: int, days: int, lead_periods: int
+) -> np.ndarray:
     """Each period's uncertainty set, an ellipsoid along the K axes, from the errors that were known in time.
 
     On each axis, the set of period t spans
@@ -31,7 +33,7 @@ def learn(errors: np.ndarray, room: np.ndarray, coverage: float, per_day: int, d
     ----------
     errors : (n, K) array
         The forecast errors of consecutive periods, with NaN where they are not known.
-    room : (2, n, K) array
+    possible_errors : (2, n, K) array
         The least and the greatest error that is physically possible.
     coverage : float
         The share of periods whose error should lie in their set.
@@ -39,7 +41,7 @@ def learn(errors: np.ndarray, room: np.ndarray, coverage: float, per_day: int, d
         The number of periods in a day.
     days : int
         How many earlier days give the mean and the standard deviation.
-    lead : int
+    lead_periods : int
         The set of period t uses no error after period t - lead, because it is first offered that much earlier.
 
     Returns
@@ -51,11 +53,13 @@ def learn(errors: np.ndarray, room: np.ndarray, coverage: float, per_day: int, d
     sets = np.full((2, count, K), np.nan)
     centre, width = sets
     known = np.isfinite(errors).all(axis=1)
-    lags = per_day * (math.ceil(lead / per_day) + np.arange(days))  # to the same time of day, the latest day first
+    lags = per_day * (
+        math.ceil(lead_periods / per_day) + np.arange(days)
+    )  # to the same time of day, the latest day first
     log_radius = math.log(2 * gammaincinv(K / 2, coverage)) / 2
     largest_log_radius = math.log(K / (1 - coverage)) / 2
     for t in range(count):
-        latest = t - lead
+        latest = t - lead_periods
         if latest >= 0 and known[latest] and np.isfinite(width[latest]).all():
             hit = _in_ellipsoid(errors[latest], centre[latest], width[latest])
             log_radius = min(log_radius + DAILY_GAIN / per_day * (coverage - hit), largest_log_radius)
@@ -66,13 +70,13 @@ def learn(errors: np.ndarray, room: np.ndarray, coverage: float, per_day: int, d
             continue
         half_range = math.exp(log_radius) * errors[past].std(axis=0, ddof=1)
         ends = errors[past].mean(axis=0) + np.outer([-1, 1], half_range)
-        ends = np.clip(ends, room[0, t], room[1, t])
+        ends = np.clip(ends, possible_errors[0, t], possible_errors[1, t])
 
         # Where no PV is forecast and the last known day had none, night has reached this time of day, and the set
         # allows none. An ellipsoid that reached from zero upwards would hold zero only at its tip.
         last_day = past[0]
-        none_forecast = room[0, t] >= -ROUNDING
-        none_on_last_day = errors[last_day] <= room[0, last_day] + ROUNDING
+        none_forecast = possible_errors[0, t] >= -ROUNDING
+        none_on_last_day = errors[last_day] <= possible_errors[0, last_day] + ROUNDING
         ends[:, none_forecast & none_on_last_day] = 0
 
         centre[t] = ends.mean(axis=0)

@@ -32,7 +32,7 @@ class UncertaintyModel:
         The largest error of PV availability, as a share of the rating.
     source : float
         The largest error of the source's voltage, as a share of the stated one.
-    forecast_only : tuple of str
+    measured_axes : tuple of str
         The series that come with measurements, of which this model has only the forecast.
     learned : mapping of (2, steps) arrays
         For some axes, the mean error and the width to use in place of zero and `delta` or `pv_delta`. They are NaN in
@@ -43,13 +43,13 @@ class UncertaintyModel:
     delta: float
     pv_delta: float = 0.0
     source: float = 0.0
-    forecast_only: tuple[str, ...] = ()
+    measured_axes: tuple[str, ...] = ()
     learned: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def axes(self) -> tuple[str, ...]:
         """The names of the entries of zeta. A measured series for all loads has one error, and not one a class."""
-        axes = [LOAD] if LOAD in self.forecast_only else list(LOAD_CLASSES)
+        axes = [LOAD] if LOAD in self.measured_axes else list(LOAD_CLASSES)
         if self.pv_delta or PV in self.learned:
             axes.append(PV)
         if self.source:
@@ -73,15 +73,15 @@ class UncertaintyModel:
         return [*load_axes, PV, SOURCE_V]
 
     @cached_property
-    def member(self) -> np.ndarray:
+    def axis_matrix(self) -> np.ndarray:
         """A matrix (K, columns) with 1 where an axis moves a column of the profiles, and otherwise 0."""
-        member = np.zeros((self.K, len(self.network_profiles.role)))
+        axis_matrix = np.zeros((self.K, len(self.network_profiles.role)))
         for role, axis in enumerate(self.axis_of_role):
             if axis in self.axes:
-                member[self.axes.index(axis), self.network_profiles.role == role] = 1
-        return member
+                axis_matrix[self.axes.index(axis), self.network_profiles.role == role] = 1
+        return axis_matrix
 
-    def spread(self, step: int) -> tuple[np.ndarray, np.ndarray]:
+    def centre_and_width(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         """The centre (columns,) and the width (columns,) of each profile in this step.
 
         With a mean error m and a largest deviation d from it, a profile whose forecast is f ranges over
@@ -110,7 +110,7 @@ class UncertaintyModel:
         width[is_pv] = np.clip(forecast[is_pv].real, 0, deviation[PV_COLUMN]) * p_and_q
 
         pv_is_learned = PV in self.learned and deviation[PV_COLUMN] != self.pv_delta
-        if PV in self.forecast_only and (forecast[PV_COLUMN] or pv_is_learned):
+        if PV in self.measured_axes and (forecast[PV_COLUMN] or pv_is_learned):
             expected = forecast[PV_COLUMN].real + mean[PV_COLUMN]
             ends = np.clip(expected + deviation[PV_COLUMN] * np.array([-1, 1]), 0, 1)
             centre[PV_COLUMN] = ends.mean() * p_and_q
@@ -131,8 +131,8 @@ class UncertaintyModel:
 
     def levels(self, step: int, zeta: np.ndarray) -> np.ndarray:
         """The value of every profile (..., columns) under the errors `zeta` (..., K)."""
-        centre, width = self.spread(step)
-        return centre + width * (zeta @ self.member)
+        centre, width = self.centre_and_width(step)
+        return centre + width * (zeta @ self.axis_matrix)
 
     def scale(self, step: int, zeta: np.ndarray) -> np.ndarray:
         """The network's scale (..., entries) under the errors `zeta` (..., K)."""
@@ -140,12 +140,12 @@ class UncertaintyModel:
 
     def directions(self, step: int) -> np.ndarray:
         """The derivative (entries, K) of the network's scale with respect to zeta."""
-        _, width = self.spread(step)
-        return (self.member * width).T[self.network_profiles.column]
+        _, width = self.centre_and_width(step)
+        return (self.axis_matrix * width).T[self.network_profiles.column]
 
-    def possible(self, step: int, zeta: np.ndarray) -> np.ndarray:
+    def clip_pv_error(self, step: int, zeta: np.ndarray) -> np.ndarray:
         """The errors `zeta` (..., K), with the PV error clipped so that the availability stays between 0 and 1."""
-        centre, width = self.spread(step)
+        centre, width = self.centre_and_width(step)
         pv_centre = centre[PV_COLUMN].real
         pv_width = width[PV_COLUMN].real
         if self.pv_axis is None or not pv_width:

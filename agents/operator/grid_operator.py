@@ -10,7 +10,7 @@ from flexcore.errors import TdflexError
 from flexcore.offers.box import Box
 from flexcore.offers.sets import FixedTrajectory, FlexibilitySet
 from tdflex.agents.messages.schema import Prices, SystemPeriod
-from tdflex.agents.operator.opf import BINDING, Opf, OpfSolution, Supply
+from tdflex.agents.operator.opf import CONGESTED_LOADING, Opf, OpfSolution, Supply
 from tdflex.agents.operator.protocol import Clearing, hold_last
 from tdflex.feeders.transmission.ac_flow import AcFlow, AcResult
 from tdflex.feeders.transmission.case import Case
@@ -103,7 +103,7 @@ class GridOperator:
                 price_min_per_mwh=solution.price_per_mwh[t].min(),
                 price_max_per_mwh=solution.price_per_mwh[t].max(),
                 loading_max_percent=100 * loading[t].max(initial=0),
-                congested=[self.case.branch_names[k] for k in np.flatnonzero(loading[t] > BINDING)],
+                congested=[self.case.branch_names[k] for k in np.flatnonzero(loading[t] > CONGESTED_LOADING)],
             )
             for t in range(periods)
         ]

@@ -56,7 +56,7 @@ from tdflex.agents.operator.program import GridProgram
 from tdflex.agents.operator.solving import Problem, solve
 from tdflex.feeders.transmission.case import Case
 
-BINDING = 1 - 1e-5  # the loading above which a branch counts as congested
+CONGESTED_LOADING = 1 - 1e-5  # the loading above which a branch counts as congested
 # The weights w_t. Neither is counted in the cost of a solution.
 IDLING_PER_MWH = 1e-3  # for each hour that a store is away from its starting energy, so that it idles at flat prices
 RETURN_FACTOR = 10  # times the dearest generator's price, for each MWh that a store is away when it should be back
@@ -215,7 +215,7 @@ class Opf:
         case = self.case
         T = len(levels)
         b_eq = self.grid.over(T).b_eq.copy()
-        b_eq[balance] += case.by_bus(levels) * case.load_mw
+        b_eq[balance] += case.levels_by_bus(levels) * case.load_mw
         for bus, feeder_set in feeders:
             missing_periods = T - len(feeder_set.g)
             b_eq[balance[:, bus]] += np.pad(feeder_set.g, (0, missing_periods), mode="edge")

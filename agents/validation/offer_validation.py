@@ -8,7 +8,7 @@ from scipy.stats import beta
 
 from tdflex.agents.aggregator.feeder_offer import FeederOffer
 from tdflex.agents.aggregator.window import Window
-from tdflex.agents.feeder.outcomes import Conditions
+from tdflex.agents.feeder.conditions import RealizedConditions
 from tdflex.agents.feeder.simulation import Outcome, simulate_period
 from tdflex.agents.messages.schema import Tally
 from tdflex.agents.model.feeder_model import FeederModel
@@ -69,7 +69,7 @@ def validate(
                 model, window.step + t, device_states, positions, orders, conditions[t], dispatch_mw
             )
             results.add(batch, t, outcome, controls[:, t], zeta)
-            device_states = outcome.done.state
+            device_states = outcome.devices.state
             positions = outcome.positions
         progress(min(first + batch_size, count))
     return results.summary() | {"log_det": feeder_offer.region.log_det, "rank": feeder_offer.region.rank}
@@ -93,7 +93,11 @@ class _Results:
     def add(self, batch: slice, t: int, outcome: Outcome, controls: np.ndarray, zeta: np.ndarray) -> None:
         """Period t of a batch of samples, with its `controls` (S, controls) and the window's `zeta` (S, T, K)."""
         self._extremes += outcome.tally
-        marks = {**outcome.faults, "hunting": outcome.flows.hunting, "outside_stated_limits": outcome.outside_stated}
+        marks = {
+            **outcome.violations,
+            "hunting": outcome.flows.hunting,
+            "outside_stated_limits": outcome.outside_stated,
+        }
         for name, marked in marks.items():
             self._marked[name][batch] |= marked
         missed_mw = np.abs(outcome.tracking_error_mw) - self._samples.reserve_mw[batch, t]
@@ -153,30 +157,30 @@ class _Results:
         }
 
 
-def _conditions(window: Window, zeta: np.ndarray) -> tuple[np.ndarray, list[Conditions]]:
+def _conditions(window: Window, zeta: np.ndarray) -> tuple[np.ndarray, list[RealizedConditions]]:
     """The errors (S, T, K), cut to what is physically possible, and each period's conditions under them."""
     uncertainty = window.model.uncertainty
     possible = zeta.copy()
     conditions = []
     for t in range(window.T):
         step = window.step + t
-        possible[:, t] = uncertainty.possible(step, zeta[:, t])
-        conditions.append(Conditions.of(window.model, step, uncertainty.levels(step, possible[:, t])))
+        possible[:, t] = uncertainty.clip_pv_error(step, zeta[:, t])
+        conditions.append(RealizedConditions.of(window.model, step, uncertainty.levels(step, possible[:, t])))
     return possible, conditions
 
 
 def _give_loads_own_errors(
-    window: Window, own_errors: np.ndarray, zeta: np.ndarray, conditions: list[Conditions]
+    window: Window, own_errors: np.ndarray, zeta: np.ndarray, conditions: list[RealizedConditions]
 ) -> None:
     """Put `own_errors` (S, T, loads) into the `conditions`, and their means by load into each load axis of `zeta`."""
     model = window.model
     uncertainty = model.uncertainty
     loads = own_errors.shape[2]
     column_of_load = model.network_profiles.column[:loads]
-    load_axes = uncertainty.member[:, :PV_COLUMN].any(axis=1)
-    weights = uncertainty.member[load_axes][:, column_of_load].T * np.abs(model.network.load_mw)[:, None]
+    load_axes = uncertainty.axis_matrix[:, :PV_COLUMN].any(axis=1)
+    weights = uncertainty.axis_matrix[load_axes][:, column_of_load].T * np.abs(model.network.load_mw)[:, None]
     for t in range(window.T):
-        centre, width = uncertainty.spread(window.step + t)
+        centre, width = uncertainty.centre_and_width(window.step + t)
         conditions[t].scale[:, :loads] = centre[column_of_load] + width[column_of_load] * own_errors[:, t]
         zeta[:, t, load_axes] = own_errors[:, t] @ weights / np.maximum(weights.sum(axis=0), 1e-300)
 

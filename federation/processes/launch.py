@@ -83,7 +83,7 @@ class Job:
 
 
 @contextmanager
-def collecting_seldom() -> Iterator[None]:
+def less_garbage_collection() -> Iterator[None]:
     """Collect garbage less often. Reading the inputs imports large libraries, and nearly all that it makes is kept."""
     usual = gc.get_threshold()
     gc.set_threshold(START_UP_GC_THRESHOLD)

@@ -27,7 +27,7 @@ from tdflex.federation.processes.launch import (
     LAUNCHER,
     Event,
     Job,
-    collecting_seldom,
+    less_garbage_collection,
 )
 from tdflex.federation.scenario.inputs import Inputs, fingerprints, read_inputs
 from tdflex.federation.wire.addresses import KEY_VARIABLE
@@ -64,7 +64,7 @@ def _await_job(forking: bool) -> tuple[Job, Inputs | None]:
 
 def _serve(start_method: str) -> None:
     forking = start_method == "fork"
-    with collecting_seldom():
+    with less_garbage_collection():
         if forking:
             import_module("tdflex.federation.wire.helics_wire")  # once for all; it starts no thread until it is used
         job, inputs = _await_job(forking)

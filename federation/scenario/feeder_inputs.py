@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from flexcore.devices.base import Clock, Device
+from flexcore.devices.base import Device
+from flexcore.devices.clock import Clock
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
 from flexcore.solvers.solve import check_quadratic_size
 from tdflex.agents.aggregator.window import Window
-from tdflex.agents.feeder.outcomes import stream
+from tdflex.agents.feeder.conditions import stream
 from tdflex.agents.model.feeder_model import FeederModel, connections
 from tdflex.agents.model.idle import Idle
 from tdflex.agents.model.network_profiles import IDLE, PV_COLUMN, STEADY, NetworkProfiles
@@ -279,7 +280,7 @@ def _check_devices(scenario: Scenario, model: FeederModel, notes: list[str]) -> 
 
     messages = []
     for device in model.devices:
-        reason = device.unusable(forecast)
+        reason = device.input_error(forecast)
         if reason:
             messages.append(f"device {device.name} {reason}")
     refuse(messages)

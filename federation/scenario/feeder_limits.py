@@ -60,14 +60,14 @@ def should_widen_limits(keys: Feeder, model: FeederModel, idle: Idle, notes: lis
     InputError
         If the idle feeder breaks its limits, and `outside_limits` does not allow for that.
     """
-    worst_pu, violations, limit_keys = idle.breaches(model)
+    worst_pu, violations, limit_keys = idle.violations(model)
     if keys.outside_limits == "no_worse":
         return True
     if keys.outside_limits == "enforce" or not violations:
         return False
 
     message = _explain_violations(model, violations)
-    plausible = worst_pu <= MAX_PLAUSIBLE_VIOLATION_PU and not model.network.doubts
+    plausible = worst_pu <= MAX_PLAUSIBLE_VIOLATION_PU and not model.network.voltage_warnings
     if (keys.outside_limits == "auto" and plausible) or _within_limits_when_frozen(keys, model):
         notes.append(f"{message} The run goes on, and holds them no worse than they are (outside_limits: no_worse)")
         return True
@@ -84,8 +84,8 @@ def _explain_violations(model: FeederModel, violations: str) -> str:
         message += " That is with its controls anywhere in their dead bands."
     elif has_controls:
         message += " Its taps are frozen, and controls: active would move them."
-    if model.network.doubts:
-        message = f"{'; '.join(model.network.doubts)}. That is the likely reason that, {message}"
+    if model.network.voltage_warnings:
+        message = f"{'; '.join(model.network.voltage_warnings)}. That is the likely reason that, {message}"
     return message
 
 
@@ -100,7 +100,7 @@ def _within_limits_when_frozen(keys: Feeder, model: FeederModel) -> bool:
     network_profiles = NetworkProfiles.of(model.network, model.network_profiles.forecast[:, :STEADY], "stated")
     frozen = replace(model, uncertainty=UncertaintyModel(network_profiles, delta=0.0), acting=False)
     try:
-        _, violations, _ = Idle.of(frozen).breaches(frozen)
+        _, violations, _ = Idle.of(frozen).violations(frozen)
     except InputError:
         return False
     return not violations

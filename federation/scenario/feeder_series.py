@@ -113,7 +113,7 @@ def read_uncertainty(
         delta=settings.delta,
         pv_delta=settings.pv_delta,
         source=settings.source_pu / network.source_pu,
-        forecast_only=tuple(measured),
+        measured_axes=tuple(measured),
         learned=learned,
     )
     # The measurements are scaled as their forecasts are. Every series that is not named here is a load.

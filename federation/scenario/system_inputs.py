@@ -22,7 +22,7 @@ from tdflex.feeders.series.keys import SeriesKeys
 from tdflex.feeders.series.profiles import system_series
 from tdflex.feeders.series.reading import Series, read_columns, read_series
 from tdflex.feeders.transmission.ac_flow import ac_findings
-from tdflex.feeders.transmission.case import Case, Choices
+from tdflex.feeders.transmission.case import Case, CaseOptions
 from tdflex.feeders.transmission.series import area_levels, availability, is_by_area
 from tdflex.feeders.transmission.sources import read_case
 
@@ -147,7 +147,7 @@ def _read_grid(scenario: Scenario, errors: ErrorCollector) -> System:
     assert keys.network is not None
     case = None
     with errors.catch("transmission.network: "):
-        case = read_case(keys.network, Choices(named_generators, keys.minimum_output == "relax"))
+        case = read_case(keys.network, CaseOptions(named_generators, keys.minimum_output == "relax"))
     load = None
     with errors.catch("transmission.load_profile: "):
         load = _read_load(scenario, case)

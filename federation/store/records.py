@@ -137,7 +137,7 @@ class FeederStep(Record):
             notices.append(f"no offer, so it falls back on {FALLBACK_DESCRIPTIONS[self.fallback]}, because {reason}")
         elif reason:
             notices.append(reason)
-        suffix = "" if self.report.inside_set else " while the realized error was outside the set"
+        suffix = "" if self.report.inside_set else " while the realized error was outside the uncertainty set"
         notices += [finding + suffix for finding in self.report.findings]
         return notices
 

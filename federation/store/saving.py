@@ -48,7 +48,7 @@ def saving(coordinated: Ledger, baselines: Baselines, has_standard_error: bool) 
     """
     ledgers = _ledgers(coordinated, baselines)
     parts = cost_parts_by_scheme(coordinated, baselines, "expected")
-    share = _share(ledgers, parts) if baselines else _Share(reason="the references were not run")
+    share = _share(ledgers, parts) if baselines else _Share(reason="the baselines were not run")
     entry: dict[str, Any] = {
         "expected": cost_by_scheme(parts, baselines),
         "share_percent": share.percent,
@@ -84,11 +84,11 @@ def _ledgers(coordinated: Ledger, baselines: Baselines) -> dict[str, Ledger]:
 
 def _share(ledgers: Mapping[str, Ledger], parts: CostParts) -> _Share:
     if "uncoordinated" not in ledgers or "centralized" not in ledgers:
-        return _Share(reason="a reference has no cost")
+        return _Share(reason="a baseline has no cost")
     central = ledgers["centralized"]
     if central.fallback_steps:  # a fallback ignores prices, so its cost bounds nothing
         steps = f"{central.fallback_steps} of {central.steps} steps"
-        return _Share(reason=f"central control is no yardstick: in {steps} it ran on a fallback")
+        return _Share(reason=f"central control is no fair baseline: in {steps} it ran on a fallback")
 
     cost = {scheme: sum(cost_by_part.values()) for scheme, cost_by_part in parts.items()}
     variance = {scheme: ledger.expected_cost_variance() for scheme, ledger in ledgers.items()}

@@ -48,7 +48,9 @@ class SiteSensitivities:
         self._currents_per_mw = None
         if monitors:
             light_grid = _at_light_load(network).connect(connections)
-            linear = light_grid.linearise(stated_load, no_injection, no_direction, facing=_real_and_imaginary_axes)
+            linear = light_grid.linearise(
+                stated_load, no_injection, no_direction, current_axes=_real_and_imaginary_axes
+            )
             self._currents_per_mw = linear.per_mw
         # That model's rows are the nodes' voltages, the currents' real parts, and then their imaginary parts.
         self._real_rows = len(grid.nodes) + np.array(monitors, dtype=int)

@@ -2,7 +2,7 @@
 
 The state x (n,), in p.u., solves the nodal equations
 
-    (Y + dY) x = drive + T i(u),    u = A x,    i(u) = -conj(s(|u|) / u) + y u.
+    (Y + dY) x = source_current + T i(u),    u = A x,    i(u) = -conj(s(|u|) / u) + y u.
 
 Y is the admittance matrix of the base flow, and dY is what the controls' positions add to it. u are the voltages
 across the ports, s the powers that those draw in MVA, and i the currents that they inject. A and T are `Ports.across`
@@ -10,7 +10,7 @@ and `Ports.through`. The term y u cancels any admittance that stands in Y for a 
 
 The iteration starts from no load, and repeats
 
-    u <- A (Y + dY)^-1 (drive + T i(u)).
+    u <- A (Y + dY)^-1 (source_current + T i(u)).
 
 Its *step* is the largest change of any entry of u. A sample has converged when its step is below the tolerance and no
 control has just moved. Every PATIENCE iterations its step is reviewed. If that has not shrunk to SHRINK_FACTOR of what
@@ -34,9 +34,9 @@ from tdflex.feeders.grid.reduced_network import ReducedNetwork
 TOLERANCE_PU = 1e-10
 ROUNDING_PU = 1e-8  # a step this small that no longer shrinks is rounding, not divergence
 MAX_ITERATIONS = 2000  # for all the rounds of a sample's controls together
-PATIENCE = 25  # iterations from one review of a sample's step to the next
+REVIEW_ITERATIONS = 25  # iterations from one review of a sample's step to the next
 SHRINK_FACTOR = 0.7  # a step that shrinks more slowly between reviews would not reach the tolerance in time
-WATCHED = 8  # the last iterations before a review, in which crossings of a jump in a load's law are counted
+WATCHED_ITERATIONS = 8  # the last iterations before a review, in which crossings of a jump in a load's law are counted
 PU_PER_TAP = 5e-3  # about what a control's move does to a voltage
 LEAST_MOVE = 1e-6  # of an ideal tap: a smaller one is the noise of its reading
 RESTART_RATIO = 100  # a move that disturbs the flow by so many times its step starts the reviews afresh
@@ -179,7 +179,7 @@ class _FixedPoint:
 
             converged = step < self._tolerance_pu
             unfinished = np.isfinite(step)
-            if iteration + 1 >= PATIENCE:
+            if iteration + 1 >= REVIEW_ITERATIONS:
                 stalled = self._review(step)
                 converged |= stalled & (step < ROUNDING_PU)
                 if self._ports.jumps:
@@ -224,7 +224,7 @@ class _FixedPoint:
 
     def _review(self, step: np.ndarray) -> np.ndarray:
         """Review the samples that are due. Returns which of them have stalled."""
-        due = (self._age % PATIENCE == 0) & (self._age > 0)
+        due = (self._age % REVIEW_ITERATIONS == 0) & (self._age > 0)
         stalled = due & (step >= SHRINK_FACTOR * self._reviewed_step)
         self._reviewed_step = np.where(due, step, self._reviewed_step)
         return stalled
@@ -235,14 +235,16 @@ class _FixedPoint:
         Such a load crosses the jump and comes back for ever. From here on it keeps the law of its normal band.
         Returns the samples that are still stalled.
         """
-        until_review = -self._age % PATIENCE
-        watched = (self._age > PATIENCE) & (until_review <= WATCHED)
+        until_review = -self._age % REVIEW_ITERATIONS
+        watched = (self._age > REVIEW_ITERATIONS) & (until_review <= WATCHED_ITERATIONS)
         if not watched.any():
             return stalled
 
         laws = self._ports.p_laws
         in_band = laws.in_band(self._ports.per_rated(self._u))
-        counted = watched & (until_review < WATCHED)  # the first watched iteration only notes each load's side
+        counted = watched & (
+            until_review < WATCHED_ITERATIONS
+        )  # the first watched iteration only notes each load's side
         self._crossings = (self._crossings + (in_band != self._in_band)) * counted
         self._in_band = in_band
         if not stalled.any():

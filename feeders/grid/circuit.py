@@ -115,18 +115,18 @@ class Branches:
 class Circuit:
     """A feeder in its base flow. The state x (n,) solves the nodal equations
 
-        admittance @ x = drive + from_currents @ (currents into the conductors).
+        admittance @ x = source_current + from_currents @ (currents into the conductors).
 
-    `drive` is the current that the sources inject. In the rows of `held` states, a source's voltage takes the place
-    of the current balance, and `drive` is that voltage.
+    `source_current` is the current that the sources inject. In the rows of `held` states, a source's voltage takes the place
+    of the current balance, and `source_current` is that voltage.
 
     A *scale* says how a flow differs from the base flow. It has a multiplier for each load, then one for each of the
-    network's own generators, and last one for the sources' voltage. The last multiplies `drive - fixed_drive` and the
+    network's own generators, and last one for the sources' voltage. The last multiplies `source_current - fixed_source_current` and the
     sources' `offset`. A complex multiplier has its real part for real power and its imaginary part for reactive power.
     """
 
     admittance: sparse.csc_array
-    drive: np.ndarray
+    source_current: np.ndarray
     to_voltages: sparse.csr_array  # (conductors, states)
     from_currents: sparse.csr_array  # (states, conductors)
     buses: dict[str, Bus]
@@ -137,11 +137,11 @@ class Circuit:
     n_generators: int = 0
     controls: tuple[Control, ...] = ()
     held: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
-    fixed_drive: np.ndarray | float = 0.0
+    fixed_source_current: np.ndarray | float = 0.0
 
     @property
     def n_states(self) -> int:
-        return len(self.drive)
+        return len(self.source_current)
 
     @property
     def scale_size(self) -> int:

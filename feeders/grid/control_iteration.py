@@ -132,8 +132,8 @@ def _tap_move(regulator: Regulator, reading: np.ndarray, position: np.ndarray) -
     taps = error / regulator.per_tap
     if not regulator.stepless:
         whole_taps = np.round(taps)
-        taken = np.floor(regulator.eagerness * np.abs(whole_taps) + 1e-9)  # a whole product must not round down
-        taps = np.sign(whole_taps) * np.clip(taken, 1, regulator.most_taps)
+        taken = np.floor(regulator.move_fraction * np.abs(whole_taps) + 1e-9)  # a whole product must not round down
+        taps = np.sign(whole_taps) * np.clip(taken, 1, regulator.max_taps_per_round)
     out_of_band = np.abs(error) > regulator.half_band
     wanted = position + taps * out_of_band
 

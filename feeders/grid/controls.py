@@ -81,8 +81,8 @@ class Regulator(Control):
     target: float
     half_band: float
     per_tap: float
-    eagerness: float = 1.0
-    most_taps: float = 1.0
+    move_fraction: float = 1.0
+    max_taps_per_round: float = 1.0
     stepless: bool = False  # its position is any number, and it moves by (target - reading) / per_tap
 
     @property

@@ -29,7 +29,7 @@ class Connection:
         return 1j if self.reactive else complex(1, self.q_per_p)
 
 
-Hookup = tuple[Connection, Bus]  # a device's connection, with the bus that it names
+ConnectedDevice = tuple[Connection, Bus]  # a device's connection, with the bus that it names
 
 
 @dataclass(frozen=True)
@@ -57,10 +57,10 @@ class Solution:
 class Engine(Protocol):
     """A power-flow program with the network and its devices loaded. No result depends on what it solved before."""
 
-    def solve(self, point: Point, rough: Callable[[], np.ndarray]) -> Solution | None:
+    def solve(self, point: Point, approximate_state: Callable[[], np.ndarray]) -> Solution | None:
         """Solve one flow. Returns None if it does not converge, or if the controls reach no equilibrium.
 
-        `rough()` gives an approximate state, or NaN if there is none. The engine may start from it, but its own
+        `approximate_state()` gives an approximate state, or NaN if there is none. The engine may start from it, but its own
         equations decide where it ends.
         """
 

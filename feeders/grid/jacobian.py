@@ -2,7 +2,7 @@
 
 In the symbols of ac_flow.py, the solution x satisfies
 
-    F(x) = (Y + dY) x - drive - T i(A x) = 0.
+    F(x) = (Y + dY) x - source_current - T i(A x) = 0.
 
 A port's current i = -conj(s(|u|) / u) + y u is not analytic in u. With s' = ds / d|u|, it changes by
 
@@ -12,7 +12,7 @@ A port's current i = -conj(s(|u|) / u) + y u is not analytic in u. With s' = ds 
 where ds is the change of its power at a fixed voltage. So
 
     M dx + N conj(dx) = b,    M = Y + dY - T diag(alpha) A,    N = -T diag(beta) conj(A),
-    b = d(drive) - T conj(ds / u).
+    b = d(source_current) - T conj(ds / u).
 
 In *real form*, where a complex vector z is [Re z; Im z], that is J dx = b with the (2n, 2n) Jacobian
 
@@ -90,7 +90,7 @@ class Jacobian:
         mva_per_direction = ports.drawn_mva(ports.scaled_mva(np.vstack([directions, no_injections])), u)
         source_per_direction = directions[circuit.source_entry].real
         right_sides = ports.through @ (-mva_per_direction / u).conj()
-        right_sides += np.outer(circuit.drive - circuit.fixed_drive, source_per_direction)
+        right_sides += np.outer(circuit.source_current - circuit.fixed_source_current, source_per_direction)
         per_direction = _real_form(right_sides)
 
         gradient = self._substation_gradient(state, scales[circuit.source_entry].real, added * held)

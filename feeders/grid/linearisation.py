@@ -16,24 +16,26 @@ TAP_DIFFERENCE = 1e-3  # of a tap, in central differences: small beside the curv
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearModel:
     """The first-order Taylor model at the flow `at`:
 
         d(outputs) = per_mw @ d_injection + per_direction @ d_direction,
         d(p0) = p0_per_mw @ d_injection + p0_per_direction @ d_direction.
 
     Injections and p0 are in MW. The outputs are the nodes' voltage magnitudes in p.u., and then the components
-    Re(conj(a) i) of the branch currents for each row a of `facing`. With ideal regulators, each one's tap and then the
+    Re(conj(a) i) of the branch currents for each row a of `current_axes`. With ideal regulators, each one's tap and then the
     capacitors' readings follow.
     """
 
     at: Flows
-    facing: np.ndarray  # (k, branches): axes in the complex plane of each current
+    current_axes: np.ndarray  # (k, branches): axes in the complex plane of each current
     per_mw: np.ndarray | LinearOperator  # (outputs, connections)
     per_direction: np.ndarray  # (outputs, K)
     p0_per_mw: np.ndarray  # (connections,)
     p0_per_direction: np.ndarray  # (K,)
-    band: np.ndarray  # (outputs,): the most that each can move while the regulators stay within their dead bands
+    dead_band_bound: (
+        np.ndarray
+    )  # (outputs,): the most that each can move while the regulators stay within their dead bands
     free: np.ndarray  # (regulators,): whether each holds its target, and is not pressing against a tap limit
 
 
@@ -75,22 +77,22 @@ class Linearisation:
         # The outputs that are the regulators' readings.
         self._regulator_rows = len(monitors.nodes) + current_axes.size + np.arange(len(flow.bank.regulators))
 
-    def with_fixed_controls(self, at: Flows, with_readings: bool) -> Linear:
+    def with_fixed_controls(self, at: Flows, with_readings: bool) -> LinearModel:
         """The model in which no control moves. `at` is the solution's flow."""
         output_rows = self._monitors.gradients(self._state, self._positions, self._current_axes, with_readings)
         found = sensitivities(output_rows, self._derivatives)
-        return Linear(
+        return LinearModel(
             at=at,
-            facing=self._current_axes,
+            current_axes=self._current_axes,
             per_mw=found.per_mw,
             per_direction=found.per_direction,
             p0_per_mw=self._derivatives.p0_per_mw,
             p0_per_direction=self._derivatives.p0_per_direction,
-            band=np.zeros(output_rows.shape[0]),
+            dead_band_bound=np.zeros(output_rows.shape[0]),
             free=np.zeros(0, dtype=bool),
         )
 
-    def with_ideal_regulators(self, at: Flows, regulators: IdealRegulators) -> Linear:
+    def with_ideal_regulators(self, at: Flows, regulators: IdealRegulators) -> LinearModel:
         """The model in which each free regulator holds its reading. `at` is the solution's flow.
 
         Each regulator adds an unknown, its tap t, and an equation for its reading r. With dx the change of the state
@@ -117,16 +119,16 @@ class Linearisation:
         p0_per_mw, p0_per_direction = np.split(p0_per_tap @ found.taps_per_input, [found.per_mw.shape[1]])
 
         # A regulator at a limit may be only just there, so the bound must also hold with all of them free.
-        band = self._dead_band_bound(outputs_per_tap, taps_per_reading)
+        dead_band_bound = self._dead_band_bound(outputs_per_tap, taps_per_reading)
         band_if_free = self._dead_band_bound(outputs_per_tap, regulators.inverse(slopes, np.ones_like(free)))
-        return Linear(
+        return LinearModel(
             at=at,
-            facing=self._current_axes,
+            current_axes=self._current_axes,
             per_mw=found.per_mw,
             per_direction=found.per_direction,
             p0_per_mw=p0_per_mw + self._derivatives.p0_per_mw,
             p0_per_direction=p0_per_direction + self._derivatives.p0_per_direction,
-            band=np.maximum(band, band_if_free),
+            dead_band_bound=np.maximum(dead_band_bound, band_if_free),
             free=free,
         )
 

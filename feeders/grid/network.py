@@ -11,7 +11,7 @@ import numpy as np
 
 from flexcore.errors import InputError
 from tdflex.feeders.grid.circuit import FIXED, Bus, Circuit
-from tdflex.feeders.grid.engine import Connection, Engine, Hookup
+from tdflex.feeders.grid.engine import ConnectedDevice, Connection, Engine
 from tdflex.feeders.grid.power_flows import Grid
 
 
@@ -87,7 +87,7 @@ class Network:
         Reads them. It returns the profile of each entry of the scale that has one, and notes.
     settings_digest : str
         A digest of the profiles and the controls' settings, which `fingerprint` may not cover.
-    doubts : tuple of str
+    voltage_warnings : tuple of str
         Those notes that would explain voltages far from 1 p.u.
     """
 
@@ -97,14 +97,14 @@ class Network:
     notes: tuple[str, ...]
     sites: tuple[Site, ...] = field(repr=False)
     circuit: Circuit = field(repr=False)
-    start_engine: Callable[[Sequence[Hookup]], Engine] = field(repr=False)
+    start_engine: Callable[[Sequence[ConnectedDevice]], Engine] = field(repr=False)
     source_pu: float = 1.0
     generators: tuple[Generator, ...] = field(default=(), repr=False)
     v_limits_pu: Mapping[str, tuple[float, float]] = field(default_factory=dict, repr=False)
     has_shapes: bool = False
     shapes: Callable[[], tuple[Mapping[int, Shape], list[str]]] = field(default=lambda: ({}, []), repr=False)
     settings_digest: str = ""
-    doubts: tuple[str, ...] = ()
+    voltage_warnings: tuple[str, ...] = ()
 
     @property
     def n_buses(self) -> int:

@@ -11,10 +11,10 @@ from flexcore.errors import InputError, TdflexError
 from tdflex.feeders.grid.ac_flow import TOLERANCE_PU, AcFlow, Solved
 from tdflex.feeders.grid.circuit import FIXED, Bus, Circuit
 from tdflex.feeders.grid.control_iteration import ControlIteration, DiscreteControlIteration
-from tdflex.feeders.grid.engine import Connection, Engine, Hookup, Point
+from tdflex.feeders.grid.engine import ConnectedDevice, Connection, Engine, Point
 from tdflex.feeders.grid.ideal_regulators import IdealControlIteration, IdealRegulators
 from tdflex.feeders.grid.jacobian import Jacobian
-from tdflex.feeders.grid.linearisation import Linear, Linearisation
+from tdflex.feeders.grid.linearisation import Linearisation, LinearModel
 from tdflex.feeders.grid.monitors import Flows, Monitors
 from tdflex.feeders.grid.ports import Injection
 
@@ -49,7 +49,10 @@ class Grid:
     """
 
     def __init__(
-        self, circuit: Circuit, devices: Sequence[Hookup], start_engine: Callable[[Sequence[Hookup]], Engine]
+        self,
+        circuit: Circuit,
+        devices: Sequence[ConnectedDevice],
+        start_engine: Callable[[Sequence[ConnectedDevice]], Engine],
     ) -> None:
         self._circuit = circuit
         self._devices = devices
@@ -116,10 +119,10 @@ class Grid:
         injection_mw: np.ndarray,
         directions: np.ndarray,
         *,
-        facing: Callable[[np.ndarray], np.ndarray] | None = None,
+        current_axes: Callable[[np.ndarray], np.ndarray] | None = None,
         positions: np.ndarray | None = None,
         ideal: bool = False,
-    ) -> Linear:
+    ) -> LinearModel:
         """Solve one AC power flow, and return the first-order model there.
 
         Parameters
@@ -128,7 +131,7 @@ class Grid:
         injection_mw : (connections,) array
         directions : (entries, K) array
             Changes of `scale`, such as the axes of the uncertainty set.
-        facing : callable, optional
+        current_axes : callable, optional
             Takes the complex branch currents (branches,) of the solution, and returns the axes (k, branches) along
             which they are to be outputs. Without it, no current is an output.
         positions : (controls,) array, optional
@@ -154,7 +157,7 @@ class Grid:
 
         left_off = self._circuit.scale_size - len(directions)
         directions = np.pad(directions, ((0, left_off), (0, 0)))
-        axes = facing(at.current_pu[0]) if facing else np.zeros((0, len(self.branches)))
+        axes = current_axes(at.current_pu[0]) if current_axes else np.zeros((0, len(self.branches)))
         linearisation = Linearisation(self._ac, self._monitors, self._jacobian, scales, solved, directions, axes)
         if ideal and self.bank.regulators:
             return linearisation.with_ideal_regulators(at, self.ideal)

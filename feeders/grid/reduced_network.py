@@ -17,13 +17,13 @@ class ReducedNetwork:
 
     With Y the admittance matrix of the base flow, the state x (n,) solves
 
-        Y x = drive + T i + C c,
+        Y x = source_current + T i + C c,
 
     where i are the ports' currents, T is `ports.through`, and C places the currents c at the m states whose admittance
     the controls change. The *retained* voltages R x are those across the ports, then those m states, and then the
     other states that sensors read:
 
-        R x = R Y^-1 drive + Z i + Z_c c,    Z = R Y^-1 T,    Z_c = R Y^-1 C.
+        R x = R Y^-1 source_current + Z i + Z_c c,    Z = R Y^-1 T,    Z_c = R Y^-1 C.
 
     Controls away from their base positions add an admittance dY (m, m). The currents c = -dY x_m stand for it, so that
     one factorisation of Y serves every sample, whatever its taps. This is the compensation method: with x_m0 the m
@@ -45,8 +45,8 @@ class ReducedNetwork:
         self._ports = ports
         self._bank = bank
         self._lu = factorised(circuit.admittance)
-        self.no_load: np.ndarray = self._lu.solve(circuit.drive)
-        self._state_per_source = self._lu.solve(circuit.drive - circuit.fixed_drive)[:, None]
+        self.no_load: np.ndarray = self._lu.solve(circuit.source_current)
+        self._state_per_source = self._lu.solve(circuit.source_current - circuit.fixed_source_current)[:, None]
 
         identity = sparse.eye_array(len(self.no_load), format="csr")
         self._retained = sparse.csr_array(sparse.vstack([ports.across, identity[bank.states]]))
@@ -58,7 +58,7 @@ class ReducedNetwork:
         self._compensation_impedance = self._retained @ self._lu.solve(self.into_changed.toarray().astype(complex))
 
     def no_load_state(self, source_scale: np.ndarray) -> np.ndarray:
-        """Y^-1 drive (n, S) for multipliers (S,) of the sources' voltage. It is one column if they are all 1."""
+        """Y^-1 source_current (n, S) for multipliers (S,) of the sources' voltage. It is one column if they are all 1."""
         if (source_scale != 1).any():
             return self.no_load[:, None] + self._state_per_source * (source_scale - 1)
         return self.no_load[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 
 from tdflex.feeders.grid.circuit import DELTA, GROUND
 from tdflex.feeders.grid.control_iteration import MAX_ROUNDS
-from tdflex.feeders.grid.engine import Hookup, Point, Solution
+from tdflex.feeders.grid.engine import ConnectedDevice, Point, Solution
 from tdflex.feeders.opendss.actuators import Actuator
 from tdflex.feeders.opendss.constant_power import constant_power_command, hold_commands
 from tdflex.feeders.opendss.flow_solver import FlowSolver
@@ -56,7 +56,7 @@ class PreparedCircuit:
 class OpenDssEngine:
     """The `Engine` of an OpenDSS feeder. Each leg of a device is a constant-power load, in a private context."""
 
-    def __init__(self, prepared: PreparedCircuit, hookups: Sequence[Hookup]) -> None:
+    def __init__(self, prepared: PreparedCircuit, connected_devices: Sequence[ConnectedDevice]) -> None:
         self._prepared = prepared
         self._session = prepared.take_session()
         self._session.run("Set year=0 loadmult=1")  # each load's own power includes them from here on
@@ -64,7 +64,7 @@ class OpenDssEngine:
         self._load_names = [load.name for load in prepared.loads]  # and then the legs of the devices
         self._stated_kva = np.array([load.kva for load in prepared.loads], dtype=complex)
         self._owners = np.array([load.owner for load in prepared.loads], dtype=int)
-        self._add_devices(hookups)
+        self._add_devices(connected_devices)
         self._feeder_commands = tuple(self._session.record)
 
         in_matrix_kva = {load.name: load.kva for load in prepared.loads if load.name in prepared.in_matrix}
@@ -78,8 +78,8 @@ class OpenDssEngine:
         self._known_positions = self._base_positions  # where the actuators are, or NaN where that is unknown
         self._controls_have_acted = bool(prepared.actuators)  # as they did in the base flow
 
-    def solve(self, point: Point, rough: Callable[[], np.ndarray] | None = None) -> Solution | None:
-        """The flow at this point, or None if it does not converge. It starts from no load, so `rough` is not used."""
+    def solve(self, point: Point, approximate_state: Callable[[], np.ndarray] | None = None) -> Solution | None:
+        """The flow at this point, from no load and not from `approximate_state`; None if it does not converge."""
         session = self._session
         self._solver.restart()
         self._set_loads(self._loads_kva(point))
@@ -117,7 +117,7 @@ class OpenDssEngine:
         lines.append("Solve")
         path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
-    def _add_devices(self, hookups: Sequence[Hookup]) -> None:
+    def _add_devices(self, connected_devices: Sequence[ConnectedDevice]) -> None:
         """Add a load of zero power for each leg of each device."""
         conductors = self._prepared.conductors
         prefix = "load.tdflex_device_"
@@ -126,7 +126,7 @@ class OpenDssEngine:
 
         device_of_leg = []
         kva_per_mw = []
-        for device, (connection, bus) in enumerate(hookups):
+        for device, (connection, bus) in enumerate(connected_devices):
             legs = bus.legs(connection.phase)
             comment = " ".join(connection.name.split())
             for leg in legs:

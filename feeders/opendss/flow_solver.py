@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import dss
 import numpy as np
 
-from tdflex.feeders.grid.ac_flow import PATIENCE, WATCHED
+from tdflex.feeders.grid.ac_flow import REVIEW_ITERATIONS, WATCHED_ITERATIONS
 from tdflex.feeders.opendss.loads import Load
 from tdflex.feeders.opendss.names import own_name
 from tdflex.feeders.opendss.session import Session
@@ -103,10 +103,10 @@ class FlowSolver:
 
     def _iterate_block(self) -> np.ndarray | None:
         """Run one block. Returns the volts of its last iterations, (iterations, nodes), or None on convergence."""
-        if self._iterate(PATIENCE - WATCHED):
+        if self._iterate(REVIEW_ITERATIONS - WATCHED_ITERATIONS):
             return None
         last_volts = [self._session.voltages()]
-        for _ in range(WATCHED):
+        for _ in range(WATCHED_ITERATIONS):
             if self._iterate(1):
                 return None
             last_volts.append(self._session.voltages())

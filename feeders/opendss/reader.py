@@ -105,7 +105,7 @@ def read(source: str | Path, label: str, unbalanced: bool) -> Network:
         source_pu=next(iter(prepared.sources_pu.values())),
         generators=generators,
         v_limits_pu=_stated_voltage_limits(session, script, case.buses),
-        doubts=tuple(warnings),
+        voltage_warnings=tuple(warnings),
         has_shapes=bool(followers),
         shapes=cache(partial(read_shapes, prepared.new_session, followers)),
         # The fingerprint covers every file that was read, and so the shapes and the controls' settings too.
@@ -186,13 +186,13 @@ def _build_circuit(
     controls, actuators = read_controls(session, names, Measurements(case, monitors), notes)
 
     port_incidence = incidence([port.pair for port in ports], case.n_conductors)
-    _check_power_balance(case, ports, port_incidence @ case.v_pu, sources.drive, session.label)
+    _check_power_balance(case, ports, port_incidence @ case.v_pu, sources.source_current, session.label)
     y_in_matrix = np.array([port.y_in_matrix for port in ports], dtype=complex)
     load_admittance = port_incidence.T @ sparse.diags_array(y_in_matrix) @ port_incidence
     identity = sparse.eye_array(case.n_conductors, format="csr")  # the state is the conductors' voltages
     circuit = Circuit(
         admittance=sparse.csc_array(case.admittance + load_admittance),
-        drive=sources.drive,
+        source_current=sources.source_current,
         to_voltages=identity,
         from_currents=identity,
         buses=case.buses,
@@ -202,7 +202,7 @@ def _build_circuit(
         sources=sources.substation,
         branches=make_branches(case, monitors),
         controls=controls,
-        fixed_drive=sources.fixed_drive,
+        fixed_source_current=sources.fixed_source_current,
     )
     prepared = PreparedCircuit(
         label=session.label,
@@ -220,13 +220,13 @@ def _build_circuit(
 
 
 def _check_power_balance(
-    case: BaseCase, ports: tuple[Port, ...], port_v_pu: np.ndarray, drive: np.ndarray, label: str
+    case: BaseCase, ports: tuple[Port, ...], port_v_pu: np.ndarray, source_current: np.ndarray, label: str
 ) -> None:
-    """Check that, at the base flow's voltages v, the ports draw what the network delivers: v . conj(drive - Y v).
+    """Check that at the base flow's v, the ports draw what the network delivers: v . conj(source_current - Y v).
 
     The engine is told each load's power as it was read here, so only the feeder's own flow can show a misreading.
     """
-    delivered_mva = case.v_pu @ (drive - case.admittance @ case.v_pu).conj()
+    delivered_mva = case.v_pu @ (source_current - case.admittance @ case.v_pu).conj()
 
     rated_pu = np.array([port.rated_pu for port in ports])
     of_rated = (np.abs(port_v_pu) / rated_pu)[:, None]

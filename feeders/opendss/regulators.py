@@ -66,8 +66,8 @@ def read_regulator(context: ControlContext, name: str, tap: Tap) -> Regulator:
         target=session.number(name, "vreg"),
         half_band=session.number(name, "band") / 2,
         per_tap=volts_per_tap,
-        eagerness=STATIC_MODE_SHARE,
-        most_taps=session.number(name, "maxtapchange"),
+        move_fraction=STATIC_MODE_SHARE,
+        max_taps_per_round=session.number(name, "maxtapchange"),
     )
 
 

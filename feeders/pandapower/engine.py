@@ -14,7 +14,7 @@ from pandapower.pypower.idx_bus import BUS_TYPE, PD, PQ, QD, VA, VM
 
 from tdflex.feeders.grid.circuit import DELTA, FIXED, WYE
 from tdflex.feeders.grid.control_iteration import MAX_ROUNDS
-from tdflex.feeders.grid.engine import Hookup, Point, Solution
+from tdflex.feeders.grid.engine import ConnectedDevice, Point, Solution
 from tdflex.feeders.pandapower.opening import quiet
 from tdflex.feeders.pandapower.solving import RECYCLE, ZipLoads, live_buses, run_balanced, run_unbalanced, solved_cases
 from tdflex.feeders.pandapower.tables import LOAD_TABLES, PHASE_P, PHASE_Q, SGEN_TABLES, ElementKey
@@ -69,7 +69,7 @@ class Prepared:
 class PandapowerEngine:
     """An `Engine` on a private copy of the network, in which each device is a static generator named after it."""
 
-    def __init__(self, prepared: Prepared, devices: Sequence[Hookup]) -> None:
+    def __init__(self, prepared: Prepared, devices: Sequence[ConnectedDevice]) -> None:
         self._prepared = prepared
         self._net = net = copy.deepcopy(prepared.net)
         self._device_table = "asymmetric_sgen" if prepared.unbalanced else "sgen"
@@ -97,17 +97,17 @@ class PandapowerEngine:
                 run_balanced(net, self._zip_loads, prepared.tolerance_mva)
                 self._base_case = copy.deepcopy(net._ppc)
 
-    def solve(self, point: Point, rough: Callable[[], np.ndarray] | None = None) -> Solution | None:
+    def solve(self, point: Point, approximate_state: Callable[[], np.ndarray] | None = None) -> Solution | None:
         self._apply(point)
         if self._base_case and not self._zip_owners.size:
-            solution = self._solve_voltages_only(rough()) if rough else None
+            solution = self._solve_voltages_only(approximate_state()) if approximate_state else None
             return solution or self._solve_voltages_only()
 
         prepared = self._prepared
         try:
             with quiet():
                 if prepared.unbalanced:
-                    likely_solvable = rough is None or bool(np.isfinite(rough()).all())
+                    likely_solvable = approximate_state is None or bool(np.isfinite(approximate_state()).all())
                     run_unbalanced(self._net, prepared.tolerance_mva, likely_solvable)
                 elif not point.acting:
                     run_balanced(self._net, self._zip_loads, prepared.tolerance_mva, self._base_case)
@@ -227,7 +227,7 @@ def _owners(entry_of: dict[ElementKey, int], table: str, indices: pd.Index | np.
     return np.array([entry_of.get((table, index), FIXED) for index in indices], dtype=int)
 
 
-def _phase_shares(devices: Sequence[Hookup], unbalanced: bool) -> tuple[np.ndarray, list[str]]:
+def _phase_shares(devices: Sequence[ConnectedDevice], unbalanced: bool) -> tuple[np.ndarray, list[str]]:
     """Each device's share of power in each phase column (devices, 1 or 3), and whether it is "wye" or "delta"."""
     if not unbalanced:
         return np.ones((len(devices), 1)), ["wye"] * len(devices)
@@ -242,7 +242,7 @@ def _phase_shares(devices: Sequence[Hookup], unbalanced: bool) -> tuple[np.ndarr
     return shares, kinds
 
 
-def _add_generators(net: pp.pandapowerNet, table: str, devices: Sequence[Hookup], kinds: list[str]) -> None:
+def _add_generators(net: pp.pandapowerNet, table: str, devices: Sequence[ConnectedDevice], kinds: list[str]) -> None:
     """Append a generator for each device. They are copies of one row, as pandapower takes milliseconds for each."""
     create = pp.create_sgen if table == "sgen" else pp.create_asymmetric_sgen
     buses = np.array([int(bus.name) for _, bus in devices])

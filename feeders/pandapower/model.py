@@ -94,11 +94,11 @@ class Model:
         is_held = np.isin(np.arange(size), held).astype(float)
         free_rows = sparse.diags_array(1 - is_held)
         source_rows = self._bus_rows[self.slack]
-        drive = np.zeros(size, dtype=complex)
-        drive[held] = source_rows[:, VM] * np.exp(1j * np.deg2rad(source_rows[:, VA]))
+        source_current = np.zeros(size, dtype=complex)
+        source_current[held] = source_rows[:, VM] * np.exp(1j * np.deg2rad(source_rows[:, VA]))
         return Circuit(
             admittance=sparse.csc_array(free_rows @ self.admittance + sparse.diags_array(is_held)),
-            drive=drive,
+            source_current=source_current,
             to_voltages=self.to_voltages,
             from_currents=sparse.csr_array(free_rows @ self.to_voltages.conj().T / len(self._phases)),
             buses=buses,

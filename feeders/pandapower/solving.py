@@ -51,7 +51,7 @@ def run_balanced(
         v_pu = net.res_bus.vm_pu.loc[buses].fillna(1).to_numpy()[:, None]
         if np.abs(v_pu - previous_pu).max(initial=0) < ZIP_TOLERANCE_PU:
             return
-    raise pp.LoadflowNotConverged("the voltage-dependent loads did not settle")
+    raise pp.LoadflowNotConverged("the voltage-dependent loads did not converge")
 
 
 def run_unbalanced(net: pp.pandapowerNet, tolerance_mva: float = 1e-8, likely_solvable: bool = True) -> None:

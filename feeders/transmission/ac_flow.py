@@ -87,7 +87,7 @@ class AcFlow:
         ac = case.ac
         gen_mvar = np.where(np.isnan(ac.held_pu), ac.gen_mvar, 0)
         generated_mva = self._gens_at_bus @ (gen_mw + 1j * gen_mvar).T
-        load_mva = case.by_bus(levels) * (case.load_mw + 1j * ac.load_mvar)
+        load_mva = case.levels_by_bus(levels) * (case.load_mw + 1j * ac.load_mvar)
         fixed_mva = case.fixed_mw - ac.shunt_mva.real + 1j * ac.fixed_mvar  # the shunts are in Y
         return generated_mva - (load_mva + fixed_mva).T
 

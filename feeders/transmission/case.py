@@ -104,7 +104,7 @@ class Case:
         buses = sp.eye_array(len(self.load_mw), format="csr")
         return buses[self.from_bus] - buses[self.to_bus]
 
-    def by_bus(self, levels: np.ndarray) -> np.ndarray:
+    def levels_by_bus(self, levels: np.ndarray) -> np.ndarray:
         """Each bus's multiplier in each period, from one for the system (T,) or one for each area (T, areas)."""
         return levels[:, None] if levels.ndim == 1 else levels[:, self.area]
 
@@ -139,14 +139,14 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Choices:
+class CaseOptions:
     """What a scenario changes in a case: the names that have a series, and whether generators may run from zero."""
 
     series: Sequence[str] = ()
     from_zero: bool = False
 
 
-AS_WRITTEN = Choices()
+AS_WRITTEN = CaseOptions()
 
 
 def island_numbers(ends: np.ndarray, buses: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from tdflex.feeders.matpower import columns as col
 from tdflex.feeders.matpower.case_file import CaseFile, parse_case
 from tdflex.feeders.transmission.ac_grid import AcGrid
 from tdflex.feeders.transmission.building import Matrices, build_case, tap_ratio, terminal_row
-from tdflex.feeders.transmission.case import AS_WRITTEN, Case, Choices
+from tdflex.feeders.transmission.case import AS_WRITTEN, Case, CaseOptions
 from tdflex.feeders.transmission.costs import Cost
 from tdflex.feeders.transmission.equipment import DcLine
 from tdflex.feeders.transmission.matpower_names import generator_names
@@ -30,7 +30,7 @@ class _Generators:
     costs: list[Cost]
 
 
-def read_matpower(path: str | Path, choices: Choices = AS_WRITTEN) -> Case:
+def read_matpower(path: str | Path, choices: CaseOptions = AS_WRITTEN) -> Case:
     file = parse_case(path)
     if "gencost" not in file.fields:
         raise InputError(
@@ -114,7 +114,7 @@ def _cost(row: np.ndarray, place: str) -> Cost:
     return Cost(polynomial=used.tolist())
 
 
-def _follow_series(file: CaseFile, choices: Choices, gen: np.ndarray, notes: list[str]) -> dict[str, int]:
+def _follow_series(file: CaseFile, choices: CaseOptions, gen: np.ndarray, notes: list[str]) -> dict[str, int]:
     """The generator of each series. Puts it in service in `gen`."""
     if not choices.series:
         return {}

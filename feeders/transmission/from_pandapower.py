@@ -13,7 +13,7 @@ from tdflex.feeders.matpower import columns as col
 from tdflex.feeders.pandapower.opening import quiet
 from tdflex.feeders.transmission import pandapower_parts as parts
 from tdflex.feeders.transmission.building import Matrices, build_case
-from tdflex.feeders.transmission.case import AS_WRITTEN, Case, Choices
+from tdflex.feeders.transmission.case import AS_WRITTEN, Case, CaseOptions
 from tdflex.feeders.transmission.costs import Cost
 from tdflex.feeders.transmission.pandapower_ac import ac_grid
 from tdflex.feeders.transmission.pandapower_parts import Element
@@ -29,7 +29,7 @@ _NEED_NO_COST = ("xward", "dcline", parts.FAR_END)
 _CONSUMERS = ("load", "storage", "dcline")  # dispatched as generators of negative power
 
 
-def case_from_pandapower(net: Any, source: str, choices: Choices = AS_WRITTEN) -> Case:
+def case_from_pandapower(net: Any, source: str, choices: CaseOptions = AS_WRITTEN) -> Case:
     """The case of a pandapower network, which is left unchanged. `source` names it in messages."""
     _refuse_unsupported(net, source)
     net = copy.deepcopy(net)

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from flexcore.errors import InputError
-from tdflex.feeders.transmission.case import AS_WRITTEN, Case, Choices
+from tdflex.feeders.transmission.case import AS_WRITTEN, Case, CaseOptions
 from tdflex.feeders.transmission.from_matpower import read_matpower
 
 
-def read_case(source: str, choices: Choices = AS_WRITTEN) -> Case:
+def read_case(source: str, choices: CaseOptions = AS_WRITTEN) -> Case:
     """`source` is pandapower:NAME, a pandapower .json or .xlsx file, or a MATPOWER .m file."""
     suffix = Path(source).suffix.lower()
     if suffix == ".m":

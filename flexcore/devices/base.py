@@ -213,7 +213,7 @@ class Device(BaseModel):
 
     # Checks of the inputs, before a study starts
 
-    def unusable(self, forecast: Forecast) -> str:
+    def input_error(self, forecast: Forecast) -> str:
         """Why the device cannot be in a study of these periods, as text to follow its name. Empty if it can."""
         return ""
 

@@ -214,7 +214,7 @@ class EV(Battery):
     ) -> DeviceResponse:
         return simulate_ev(self, state, p_mw, q_mvar, conditions)
 
-    def unusable(self, forecast: Forecast) -> str:
+    def input_error(self, forecast: Forecast) -> str:
         assert forecast.clock
         if not self.daily and datetime.fromisoformat(self.arrive).tzinfo and forecast.clock.zone is None:
             return "has times with a UTC offset, and the scenario has none; set time.timezone"

@@ -84,7 +84,9 @@ class Policy:
         lowest = []
         highest = []
         first = 0
-        for Y in problem.images(self.X, self.P.shape[1]):  # a block of constraints at a time, to save memory
+        for Y in problem.constraint_coefficients(
+            self.X, self.P.shape[1]
+        ):  # a block of constraints at a time, to save memory
             block = slice(first, first + len(Y))
             centre = Y[:, self.constant_column]
             slack = (centre - problem.lower[block], problem.upper[block] - centre)

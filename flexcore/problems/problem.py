@@ -155,7 +155,7 @@ class Problem:
         nearest_limit = np.minimum(np.abs(self.lower), np.abs(self.upper))
         return ROUNDING * (magnitude + np.where(np.isfinite(nearest_limit), nearest_limit, 0))
 
-    def images(self, X: np.ndarray, zeta_at: int | None) -> Iterator[np.ndarray]:
+    def constraint_coefficients(self, X: np.ndarray, zeta_at: int | None) -> Iterator[np.ndarray]:
         """Yield W X for all constraints: first for those of `W`, and then for each block.
 
         Parameters

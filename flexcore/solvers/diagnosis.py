@@ -7,10 +7,10 @@ import numpy as np
 from flexcore.errors import EmptyRegionError, SolverError
 from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.problems.problem import Problem
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 from flexcore.solvers.schedules import Schedules
 from flexcore.solvers.solve import is_small
-from flexcore.solvers.splitting.driver import Splitting
+from flexcore.solvers.splitting.driver import SplittingSolver
 
 MAX_NAMED = 6  # limits in a message
 MAX_DESCRIBED = 200  # constraints among which those names are looked for
@@ -98,11 +98,11 @@ def _has_offer(problem: Problem, causal: bool) -> bool:
         if problem.certain:
             Schedules(problem).cheapest(np.zeros(problem.T))
         elif is_small(problem):
-            from flexcore.solvers.conic.program import Conic  # importing cvxpy takes longer than most solves
+            from flexcore.solvers.conic.program import ConicSolver  # importing cvxpy takes longer than most solves
 
-            Conic(Scaled(problem, causal), Ellipsoid, "affine", "clarabel").interior()
+            ConicSolver(ScaledProblem(problem, causal), Ellipsoid, "affine", "clarabel").interior()
         else:
-            Splitting(Scaled(problem, causal), Ellipsoid, ANY_GAP).solve(max_iterations=MAX_ITERATIONS)
+            SplittingSolver(ScaledProblem(problem, causal), Ellipsoid, ANY_GAP).solve(max_iterations=MAX_ITERATIONS)
     except (EmptyRegionError, SolverError):
         return False
     return True

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.linalg
 
 from flexcore.solvers.constraints import Constraints
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 
 RANK_TOLERANCE = 1e-9  # singular values of the scaled matrices below this count as zero
 
 
-def symmetric_rotation(scaled: Scaled, X: np.ndarray) -> np.ndarray:
+def symmetric_rotation(scaled: ScaledProblem, X: np.ndarray) -> np.ndarray:
     """The orthogonal Q (T, T) for which E Q is symmetric and positive semidefinite, where E = D P.
 
     This is the polar decomposition: if E = U S V', then Q = V U'.
@@ -22,7 +22,7 @@ def symmetric_rotation(scaled: Scaled, X: np.ndarray) -> np.ndarray:
     return V_transposed.T @ U.T
 
 
-def power_within_equalities(scaled: Scaled, equalities: Constraints) -> np.ndarray:
+def power_within_equalities(scaled: ScaledProblem, equalities: Constraints) -> np.ndarray:
     """D (T, n) projected on the null space of the `equalities`. Its range is where p0 can move while they hold."""
     D = scaled.D.toarray()
     if not len(equalities):

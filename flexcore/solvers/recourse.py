@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from flexcore.problems.uncertainty import unit
 from flexcore.solvers.assembly import Expressions, ProgramBuilder
 from flexcore.solvers.constraints import Constraints
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 
 LEAST_SENSITIVITY = 0.3  # a control with less of the largest entry of D, such as reactive power, does not respond
 RECOURSE_COST = 1e-4  # share of the price level for each MW of recourse, so that there is none that nothing pays for
@@ -50,7 +50,7 @@ class Recourse:
     directions : (R, T, K) array
     """
 
-    def __init__(self, scaled: Scaled) -> None:
+    def __init__(self, scaled: ScaledProblem) -> None:
         problem = scaled.problem
         T = problem.T
         K = problem.K

@@ -1,6 +1,6 @@
 """The cheapest single schedule that keeps a problem's limits under every forecast error: a second-order cone program.
 
-The set-points are p = centre + scale (x + l zeta), in the terms of `Scaled`, and the schedule's power is
+The set-points are p = centre + scale (x + l zeta), in the terms of `ScaledProblem`, and the schedule's power is
 p0 = D_mw x + g. Costs are in money for each hour that a period lasts. The variables have no unit. In order, they are
 
     x (n,)      the scaled set-points with no error,
@@ -50,7 +50,7 @@ from flexcore.problems.problem import Problem
 from flexcore.solvers.assembly import ProgramBuilder
 from flexcore.solvers.constraints import Constraints
 from flexcore.solvers.recourse import Recourse, add_limits
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 from flexcore.solvers.schedules import Schedules, no_recourse
 
 CONE_BACKOFF = 1e-6  # share of a constraint's radius that is kept clear, so that the cones' tolerance breaks no limit
@@ -65,7 +65,7 @@ class _Penalties:
     price: np.ndarray
 
     @classmethod
-    def of(cls, costs: Costs, scaled: Scaled) -> "_Penalties":
+    def of(cls, costs: Costs, scaled: ScaledProblem) -> "_Penalties":
         M = scaled.on_free_controls(costs.M)
         offset = costs.M @ scaled.centre + costs.offset
         size = abs(M).sum(axis=1)

@@ -14,7 +14,7 @@ from flexcore.solvers.constraints import Constraints
 OUT_OF_REACH = 0.05  # share of a constraint's size by which a side that cannot bind is put beyond its reach
 
 
-class Scaled:
+class ScaledProblem:
     """The problem in the variables x (n,), where p = centre + scale x on the n controls that are free to move.
 
     A control with two bounds has x in [-1, 1]. One with a single bound has x = 0 there.

@@ -12,7 +12,7 @@ from flexcore.offers.policies import Policy
 from flexcore.problems.problem import Problem
 from flexcore.problems.uncertainty import unit
 from flexcore.solvers.constraints import Constraints
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 from flexcore.solvers.screening import violated_constraints
 
 LP_TOLERANCE = 1e-9
@@ -33,7 +33,7 @@ NEGLIGIBLE_VIOLATION = 1e-7  # in the constraint's unit
 class Schedules:
     """The schedules p = gamma + L zeta that keep every limit under every error, for a given recourse L (N, KT).
 
-    In the variables of `Scaled`, each constraint is linear in the set-points x:
+    In the variables of `ScaledProblem`, each constraint is linear in the set-points x:
 
         |a x + offset| <= radius - sum_t |a L_t + theta_t|.
 
@@ -50,7 +50,7 @@ class Schedules:
             self.problem = problem
             self.L = L
             self.backoff = LP_BACKOFF
-        self.scaled = Scaled(self.problem, causal=False, firm=False)
+        self.scaled = ScaledProblem(self.problem, causal=False, firm=False)
 
     def limits(self, constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest A x (m,) that keep each constraint under every error."""
@@ -135,7 +135,7 @@ def check_bounded(problem: Problem) -> None:
             )
 
 
-def true_outline(problem: Problem, first: int, second: int) -> np.ndarray:
+def exact_outline(problem: Problem, first: int, second: int) -> np.ndarray:
     """The corners (n, 2) in MW of the exact region's projection on two periods, counted from 0, for no forecast error.
 
     It starts from the four points that lie farthest along the axes. A linear program then looks for a point beyond

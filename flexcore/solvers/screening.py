@@ -8,7 +8,7 @@ import numpy as np
 
 from flexcore.offers.offer import Offer
 from flexcore.problems.uncertainty import unit
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 
 SHORTLIST_PER_PERIOD = 40  # at most, spread geometrically from the worst violation to the least
 ADDED_PER_PERIOD = 10  # at most
@@ -16,7 +16,7 @@ PARALLEL = 0.99  # the cosine above which two constraints count as the same
 LEAST_RANGE = 1e4  # in units of rounding, so that a margin also covers constraints that the policy holds still
 
 
-def violated_constraints(scaled: Scaled, offer: Offer, margin: float = 0.0) -> np.ndarray:
+def violated_constraints(scaled: ScaledProblem, offer: Offer, margin: float = 0.0) -> np.ndarray:
     """The positions in the problem of a few constraints of each period that `offer` violates and `scaled` lacks.
 
     With a `margin`, a constraint also counts if it comes within that share of its range of a limit.
@@ -38,7 +38,7 @@ def violated_constraints(scaled: Scaled, offer: Offer, margin: float = 0.0) -> n
     return np.concatenate(chosen)
 
 
-def _worst_first(scaled: Scaled, offer: Offer, margin: float) -> np.ndarray:
+def _worst_first(scaled: ScaledProblem, offer: Offer, margin: float) -> np.ndarray:
     """The violated constraints that are not yet considered, in falling order of their excess for their range."""
     lowest, highest = offer.ranges
     value_range = highest - lowest

@@ -15,9 +15,9 @@ from flexcore.offers.shapes import SHAPES
 from flexcore.problems.pinning import pin, shares_to_try
 from flexcore.problems.problem import Problem
 from flexcore.solvers.anchors import hull_of
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 from flexcore.solvers.schedules import check_bounded
-from flexcore.solvers.splitting.driver import Splitting
+from flexcore.solvers.splitting.driver import SplittingSolver
 from flexcore.solvers.splitting.warm import WarmStart
 
 log = logging.getLogger("tdflex")
@@ -188,7 +188,7 @@ class Solver:
         could_start = False
         for start in starts:
             try:
-                splitting = Splitting(Scaled(problem, self.causal), self._core_shape, self.gap)
+                splitting = SplittingSolver(ScaledProblem(problem, self.causal), self._core_shape, self.gap)
                 could_start = True
                 offer = splitting.solve(start)
                 offer.certify(self.causal)
@@ -211,14 +211,14 @@ class Solver:
         return None
 
     def _by_conic_solver(self, problem: Problem, policy: str) -> Offer:
-        from flexcore.solvers.conic.program import Conic  # importing cvxpy takes longer than most solves
+        from flexcore.solvers.conic.program import ConicSolver  # importing cvxpy takes longer than most solves
 
-        scaled = Scaled(problem, self.causal)
+        scaled = ScaledProblem(problem, self.causal)
         if policy != "affine":
             with suppress(EmptyRegionError):  # the affine offer cheaply adds most network constraints that matter
-                Conic(scaled, self._core_shape, "affine", "clarabel").solve()
+                ConicSolver(scaled, self._core_shape, "affine", "clarabel").solve()
         solver = "auto" if self.solver == "splitting" else self.solver
-        offer = Conic(scaled, self._core_shape, policy, solver).solve()
+        offer = ConicSolver(scaled, self._core_shape, policy, solver).solve()
         offer.certify(self.causal)
         return offer
 
@@ -230,7 +230,7 @@ class BriefSolver(Solver):
         start = self.warm
         self.warm = None
         try:
-            splitting = Splitting(Scaled(problem, self.causal), self._core_shape, self.gap)
+            splitting = SplittingSolver(ScaledProblem(problem, self.causal), self._core_shape, self.gap)
         except SolverError:
             if is_small(problem):
                 return None

@@ -170,7 +170,7 @@ class History:
 
     def _add_events(self, record: StepRecord) -> None:
         if record.ac and record.ac.fault:
-            self._add_event(self._first_events, record, "all", f"the AC flows did not settle: {record.ac.fault}")
+            self._add_event(self._first_events, record, "all", f"the AC flows did not converge: {record.ac.fault}")
         for name, feeder_step in record.feeders.items():
             comes_first = feeder_step.report.inside_set or feeder_step.fallback
             events = self._first_events if comes_first else self._events_outside_set

@@ -41,7 +41,7 @@ def _congestion_remark(branches: str) -> str:
 
 
 def voltages_and_losses(timeline: Timeline, system: pd.DataFrame) -> list[Plot]:
-    """There are no plots unless an AC transmission flow settled in some step."""
+    """There are no plots unless an AC transmission flow converged in some step."""
     if "v_min_pu" not in system or system["v_min_pu"].isna().all():
         return []
     voltages = timeline.band(("lowest", "highest"), system["v_min_pu"], system["v_max_pu"], GREEN)

@@ -98,22 +98,22 @@ def _did_the_grids_settle(summary: dict[str, Any]) -> Finding:
     for name, baseline in summary["references"].items():
         unsettled_steps = baseline.get("ac", {}).get("unsettled_steps")
         if unsettled_steps:
-            sentences.append(f"In the {name} baseline, {unsettled_steps:,} did not settle.")
+            sentences.append(f"In the {name} baseline, {unsettled_steps:,} did not converge.")
             all_settled = False
-    return Finding("Did the two grids settle in AC?", all_settled, paragraph(*sentences))
+    return Finding("Did the two grids converge in AC?", all_settled, paragraph(*sentences))
 
 
 def _settling_sentence(ac: dict[str, Any], steps: int) -> str:
     if not ac["unsettled_steps"]:
         return f"Yes, in all {steps:,} steps."
     return (
-        f"No: {ac['unsettled_steps']:,} of {steps:,} steps did not settle, so their feeders were validated at a "
+        f"No: {ac['unsettled_steps']:,} of {steps:,} steps did not converge, so their feeders were validated at a "
         f"voltage that the system may not give. The first was {ac['first_fault']}."
     )
 
 
 def _transmission_sentence(ac: dict[str, Any]) -> str:
-    """The figures cover the steps that settled, of which there may be none."""
+    """The figures cover the steps that converged, of which there may be none."""
     if ac["v_min_pu"] is None:
         return ""
     subject = "In the others, transmission voltages" if ac["unsettled_steps"] else "Transmission voltages"

@@ -141,7 +141,7 @@ def _no_share_sentence(summary: dict[str, Any]) -> str:
     fallback_steps = central_fallbacks(summary)
     if not fallback_steps:
         return ""
-    return f"Central control is no yardstick: in {fallback_steps} of {summary['steps']} steps it ran on a fallback."
+    return f"Central control is no fair baseline: in {fallback_steps} of {summary['steps']} steps it ran on a fallback."
 
 
 def _above_central_control_sentence(summary: dict[str, Any]) -> str:

@@ -18,7 +18,7 @@ from flexcore.errors import EmptyRegionError, InputError, SolverError
 from flexcore.offers.offer import Offer
 from flexcore.problems.problem import Problem
 from flexcore.solvers.diagnosis import conflict
-from flexcore.solvers.schedules import true_outline
+from flexcore.solvers.schedules import exact_outline
 from flexcore.solvers.solve import Solver
 from tdflex.agents.aggregator.window import Window
 from tdflex.agents.model.feeder_model import FeederModel
@@ -159,7 +159,7 @@ def _outlines(certain: Problem, offers: Mapping[str, Offer]) -> Outlines:
     stride = max(1, math.ceil(pairs / MAX_PANELS))
     outlines = {}
     for t in range(0, pairs, stride):
-        regions = {"True region": true_outline(certain, t, t + 1)}
+        regions = {"True region": exact_outline(certain, t, t + 1)}
         for name, offer in offers.items():
             regions[name] = offer.region.outline(t, t + 1)
         outlines[t, t + 1] = regions

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from flexcore.errors import InputError, TdflexError
 from tdflex.federation.processes import whole_run
-from tdflex.federation.processes.launch import collecting_seldom, launcher
+from tdflex.federation.processes.launch import launcher, less_garbage_collection
 from tdflex.federation.scenario.inputs import read_inputs
 from tdflex.federation.scenario.loading import Overrides, Source
 from tdflex.federation.store.first_release import as_started
@@ -92,7 +92,7 @@ def execute(
         if not options.in_process:
             federate_launcher = stack.enter_context(launcher())
             federate_launcher.send(scenario)
-        with collecting_seldom():
+        with less_garbage_collection():
             inputs = read_inputs(scenario)
         warn_of(inputs.notes)
 

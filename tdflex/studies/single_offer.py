@@ -16,7 +16,7 @@ from tdflex.agents.aggregator.agent import OFFER_METHODS
 from tdflex.agents.aggregator.feeder_offer import FeederOffer
 from tdflex.agents.aggregator.method import OfferRequest
 from tdflex.agents.aggregator.window import Window
-from tdflex.agents.feeder.outcomes import stream
+from tdflex.agents.feeder.conditions import stream
 from tdflex.agents.validation import offer_validation
 from tdflex.federation.scenario.feeder_inputs import read_feeder
 from tdflex.federation.scenario.inputs import feeder_keys, feeder_notes, make_transmission_agent, offer_rules

@@ -53,7 +53,7 @@ def read_layout(path: str, day_first: bool | None = None) -> Layout:
     return layout
 
 
-def forget() -> None:
+def clear_cache() -> None:
     """Empty the cache of parsed files."""
     with _lock:
         _cache.clear()

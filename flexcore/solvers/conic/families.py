@@ -15,7 +15,7 @@ from flexcore.offers.policies import Policy
 from flexcore.offers.quadratic_policy import QuadraticPolicy, ball_of
 from flexcore.offers.regions import NormBall
 from flexcore.solvers.constraints import Constraints
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 
 
 class AffineFamily:
@@ -35,7 +35,7 @@ class AffineFamily:
 
     policy: type[Policy] = Policy
 
-    def __init__(self, scaled: Scaled, shape: type[NormBall], axes: np.ndarray) -> None:
+    def __init__(self, scaled: ScaledProblem, shape: type[NormBall], axes: np.ndarray) -> None:
         problem = scaled.problem
         self.scaled = scaled
         self.shape = shape
@@ -105,7 +105,7 @@ class CornerFamily(AffineFamily):
 
     policy = CornerPolicy
 
-    def __init__(self, scaled: Scaled, shape: type[NormBall], axes: np.ndarray) -> None:
+    def __init__(self, scaled: ScaledProblem, shape: type[NormBall], axes: np.ndarray) -> None:
         super().__init__(scaled, shape, axes)
         higher_count = len(subsets(self.T))
         self.used[: self.T] = True
@@ -136,7 +136,7 @@ class QuadraticFamily(AffineFamily):
 
     policy = QuadraticPolicy
 
-    def __init__(self, scaled: Scaled, shape: type[NormBall], axes: np.ndarray) -> None:
+    def __init__(self, scaled: ScaledProblem, shape: type[NormBall], axes: np.ndarray) -> None:
         super().__init__(scaled, shape, axes)
         self._ball = ball_of(scaled.problem)
         self._pairs = np.triu_indices(len(self._ball))

@@ -25,7 +25,7 @@ from flexcore.offers.regions import NormBall
 from flexcore.solvers.conic.backends import choose_solver, maximise
 from flexcore.solvers.conic.families import FAMILIES, AffineFamily, QuadraticFamily
 from flexcore.solvers.polishing import RANK_TOLERANCE, meet_equalities, power_within_equalities, symmetric_rotation
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 from flexcore.solvers.screening import violated_constraints
 
 # Slacks, as shares of a constraint's radius.
@@ -53,10 +53,10 @@ class _Targets:
     AX: np.ndarray
 
 
-class Conic:
+class ConicSolver:
     """Solves for the largest offer of a `shape`, with the `policy` and the `solver` of these names."""
 
-    def __init__(self, scaled: Scaled, shape: type[NormBall], policy: str, solver: str) -> None:
+    def __init__(self, scaled: ScaledProblem, shape: type[NormBall], policy: str, solver: str) -> None:
         self._solver = choose_solver(solver)
         self._scaled = scaled
         self._shape = shape

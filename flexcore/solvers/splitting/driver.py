@@ -18,7 +18,7 @@ from flexcore.errors import EmptyRegionError, SolverError
 from flexcore.offers.offer import Offer
 from flexcore.offers.regions import NormBall
 from flexcore.solvers.polishing import RANK_TOLERANCE, meet_equalities, power_within_equalities, symmetric_rotation
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 from flexcore.solvers.screening import violated_constraints
 from flexcore.solvers.splitting.anderson import Anderson
 from flexcore.solvers.splitting.iteration import Iteration
@@ -52,13 +52,13 @@ class _Progress:
     violated: np.ndarray
 
 
-class Splitting:
+class SplittingSolver:
     """Solves for the affine offer of a `shape`, to within `gap` per period of the largest log det.
 
     It raises SolverError for what it cannot express or finish, which is then the conic solver's job.
     """
 
-    def __init__(self, scaled: Scaled, shape: type[NormBall], gap: float) -> None:
+    def __init__(self, scaled: ScaledProblem, shape: type[NormBall], gap: float) -> None:
         D = scaled.D.tocoo()
         if not scaled.bounded.all():
             raise SolverError("some control lacks two bounds of its own")
@@ -212,7 +212,7 @@ class Splitting:
         """The `candidate` with P multiplied by s, if that meets the stopping rule. Its coefficients X are changed."""
         scaled = self._scaled
         problem = scaled.problem
-        by_xi = problem.images(candidate.policy.P, None)
+        by_xi = problem.constraint_coefficients(candidate.policy.P, None)
         half_range_by_xi = np.concatenate([candidate.region.support(Y) for Y in by_xi])
         left_for_xi = half_range_by_xi - candidate.excess
         matters = (half_range_by_xi > candidate.rounding) | (candidate.excess > candidate.rounding)
@@ -230,7 +230,7 @@ class Splitting:
         return replace(offer, solver="splitting", iterations=self._iterations, gap=float(gap))
 
 
-def _independent_periods(scaled: Scaled) -> np.ndarray:
+def _independent_periods(scaled: ScaledProblem) -> np.ndarray:
     """A mask (T,) of periods whose powers can be chosen freely, and which then fix the others' through the equalities.
 
     They are the pivots of a QR decomposition.

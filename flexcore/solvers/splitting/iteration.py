@@ -1,6 +1,6 @@
 """Douglas-Rachford iterations for the affine offer, and the bound that their dual variables prove.
 
-The problem is that of Theorem 2 in Cui, Zamzam and Bernstein, in the variables of `Scaled`, which have no units. The
+The problem is that of Theorem 2 in Cui, Zamzam and Bernstein, in the variables of `ScaledProblem`, which have no units. The
 unknown is X = [P, L, gamma], with a row for each control. Each constraint has a row of Y = A X + offsets, where
 offsets = [0, theta, offset]. The columns fall into groups g: those of xi (one group for an ellipsoid, and one for each
 entry for a box), those of each period's zeta, and the constant.
@@ -27,7 +27,7 @@ import numpy as np
 
 from flexcore.offers.regions import NormBall
 from flexcore.solvers.constraints import Constraints
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 from flexcore.solvers.splitting.factors import Factors
 from flexcore.solvers.splitting.layout import Layout
 from flexcore.solvers.splitting.proximal import soft_threshold, volume_term
@@ -76,7 +76,9 @@ class Iteration:
         converged.
     """
 
-    def __init__(self, scaled: Scaled, periods: np.ndarray, shape: type[NormBall], dtype: type[np.floating]) -> None:
+    def __init__(
+        self, scaled: ScaledProblem, periods: np.ndarray, shape: type[NormBall], dtype: type[np.floating]
+    ) -> None:
         problem = scaled.problem
         T = problem.T
         self.scaled = scaled

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from flexcore.errors import SolverError
 from flexcore.problems.matrices import entries_per_row, first_entries
 from flexcore.solvers.constraints import Constraints
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 
 MAX_STACK_ENTRIES = 5e7
 SIMILAR_SIZE = 2  # blocks are padded to a common size where the largest has at most this many times as many controls
@@ -46,7 +46,7 @@ class Layout:
     D : (periods, control_slots) sparse matrix
     """
 
-    def __init__(self, scaled: Scaled, periods: np.ndarray) -> None:
+    def __init__(self, scaled: ScaledProblem, periods: np.ndarray) -> None:
         local = scaled.local
         n = len(scaled.free)
         self.constraints: Constraints = scaled.bounds + local
@@ -150,7 +150,7 @@ class Layout:
         return sp.csr_array((A.data, self.control_slot[A.indices], A.indptr), shape=(A.shape[0], self.control_slots))
 
 
-def _label_blocks(scaled: Scaled, first_control: np.ndarray) -> np.ndarray:
+def _label_blocks(scaled: ScaledProblem, first_control: np.ndarray) -> np.ndarray:
     """A label (n,) for each control's block, given the first control of each local constraint.
 
     A device is one block if it has one control a period and no error moves its constraints. Other devices fall apart

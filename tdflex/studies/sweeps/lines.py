@@ -15,7 +15,7 @@ MAX_ROWS = 40  # with more cases than this, only their means are printed
 SAMPLE_WARNINGS = {**FAULTS, "outside_stated_limits": "were outside the limits as stated"}
 STEP_WARNINGS = {
     "fallback_steps": "ran on a fallback",
-    "ac_unsettled_steps": "did not settle with the AC transmission flow",
+    "ac_unsettled_steps": "did not converge with the AC transmission flow",
 }
 
 

@@ -88,7 +88,9 @@ def test_a_regulator_is_ideal_and_its_dead_band_is_allowed_for(solve):
     assert found.allowance[:, len(grid.nodes) :].tolist() == [[0], [0]]  # the tap's own
     assert not found.switching.any()
     assert found.limits.tolist() == [[-16], [16]]
-    assert found.units * (1 + PER_TAP * grid.bank.start) == close_to([PER_TAP])  # a share of the base flow's turns
+    assert found.output_scales * (1 + PER_TAP * grid.bank.start) == close_to(
+        [PER_TAP]
+    )  # a share of the base flow's turns
 
 
 def test_a_current_moves_in_proportion_to_the_regulated_voltage(solve):
@@ -114,7 +116,7 @@ def test_a_capacitor_that_would_switch_back_out_is_held_out_by_a_limit_on_its_re
     # The reading must be high enough that the capacitor is not called in, and that it would be called out if it were.
     lower_v, upper_v = found.limits[:, -1] / found.idle_flows.readings[0, -1] * READING_V
     assert lower_v == pytest.approx(max(on_v, off_v - STEP_V), abs=0.01) and upper_v == np.inf
-    assert found.units[-1] * found.idle_flows.readings[0, -1] == close_to(0.02 * READING_V / STEP_V)
+    assert found.output_scales[-1] * found.idle_flows.readings[0, -1] == close_to(0.02 * READING_V / STEP_V)
 
 
 @pytest.mark.parametrize(

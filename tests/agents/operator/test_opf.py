@@ -12,7 +12,7 @@ from flexcore.offers.ellipsoid import Ellipsoid
 from flexcore.offers.hull import Hull
 from tdflex.agents.operator import solving
 from tdflex.agents.operator.opf import IDLING_PER_MWH, RETURN_FACTOR, Opf, Supply
-from tdflex.feeders.transmission.case import Choices
+from tdflex.feeders.transmission.case import CaseOptions
 from tdflex.feeders.transmission.equipment import Store
 from tdflex.feeders.transmission.sources import read_case
 
@@ -139,7 +139,7 @@ def test_the_case_puts_every_family_of_constraints_to_work(plain):
 def test_costs_and_prices_are_those_of_the_plain_program(plain, units_mw, tmp_path, monkeypatch):
     monkeypatch.setattr(solving, "UNITS_MW", units_mw)
     (tmp_path / "case.m").write_text(CASE)
-    case = read_case(str(tmp_path / "case.m"), Choices(series=["gen 4"]))
+    case = read_case(str(tmp_path / "case.m"), CaseOptions(series=["gen 4"]))
     case = replace(case, stores=(Store(STORE, START_MWH, 0, CAPACITY_MWH),))
     sets = [
         Ellipsoid(E, CENTRE_MW).conic(),

@@ -12,7 +12,7 @@ from tdflex.agents.operator.opf import Opf
 from tdflex.federation.scenario.inputs import make_transmission_agent
 from tdflex.federation.scenario.loading import load_scenario
 from tdflex.federation.scenario.system_inputs import make_operator, read_system
-from tdflex.feeders.transmission.case import Choices
+from tdflex.feeders.transmission.case import CaseOptions
 from tdflex.feeders.transmission.from_pandapower import case_from_pandapower
 from tdflex.feeders.transmission.sources import read_case
 
@@ -150,7 +150,7 @@ def test_a_pandapower_dc_line_is_rundcopps(net):
 
 def test_a_fixed_pandapower_generator_follows_its_series(net):
     pp.create_sgens(net, [1, 1], [3, 7], name=["sun", "mill"])
-    case = case_from_pandapower(net, "net", Choices(["Sun"]))
+    case = case_from_pandapower(net, "net", CaseOptions(["Sun"]))
     operator = GridOperator(case, np.ones(2), {}, 2, None, available_mw=np.array([[0], [30.0]]))
     assert operator.clear(0, {}).cost_per_hour == pytest.approx([1000 + 33 * 50, 1000 + 3 * 50])
 

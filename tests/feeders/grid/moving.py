@@ -35,10 +35,10 @@ def assert_ideal_slopes_match_differences(grid, scale, mw, rng):
     directions[:-1, 0] = rng.normal(size=scale.size - 1) + 1j * rng.normal(size=scale.size - 1)
     directions[-1, 1] = 0.1 + 0.1j
 
-    def facing(current):
+    def current_axes(current):
         return np.exp(1j * np.angle(current))[None]
 
-    linear = grid.linearise(scale, mw, directions, facing=facing, ideal=True)
+    linear = grid.linearise(scale, mw, directions, current_axes=current_axes, ideal=True)
     assert linear.free.any()
     steps = 1e-3 * np.eye(mw.size + 2)
     ends = []
@@ -46,7 +46,7 @@ def assert_ideal_slopes_match_differences(grid, scale, mw, rng):
         flows = grid.flows(scale + step[:, -2:] @ directions.T, mw + step[:, :-2], mode="ideal")
         taps = flows.positions[:, list(grid.bank.regulators)]
         capacitor_readings = flows.readings[:, len(grid.bank.regulators) :]
-        along = (linear.facing.conj() * flows.current_pu).real
+        along = (linear.current_axes.conj() * flows.current_pu).real
         ends.append(np.column_stack([flows.v_pu, along, taps, capacitor_readings, flows.p0_mw]).T)
     change = (ends[0] - ends[1]) / 2e-3
     slopes = np.hstack([linear.per_mw, linear.per_direction])

@@ -4,7 +4,7 @@ import pytest
 
 def assert_slopes_match_the_engine(grid, scale, mw, rng):
     direction = rng.normal(size=(scale.size, 1))
-    linear = grid.linearise(scale, mw, direction, facing=lambda current: np.ones((1, len(current))))
+    linear = grid.linearise(scale, mw, direction, current_axes=lambda current: np.ones((1, len(current))))
     slopes = np.hstack([linear.per_mw, linear.per_direction])
     p0_slopes = np.hstack([linear.p0_per_mw, linear.p0_per_direction])
     for k, step in enumerate(1e-3 * np.eye(mw.size + 1)):

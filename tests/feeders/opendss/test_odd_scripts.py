@@ -77,8 +77,8 @@ def test_a_busbar_of_no_impedance_changes_nothing(tmp_path):
 )
 def test_a_wrong_base_voltage_gives_a_warning(tmp_path, body, warning):
     network = read_network(written(tmp_path, HEAD + body))
-    assert warning in network.doubts[0] if warning else not network.doubts
-    assert set(network.doubts) <= set(network.notes)
+    assert warning in network.voltage_warnings[0] if warning else not network.voltage_warnings
+    assert set(network.voltage_warnings) <= set(network.notes)
 
 
 def test_a_load_with_no_solution_on_either_side_of_its_jump(alone, tmp_path):
@@ -106,4 +106,4 @@ def test_a_load_with_no_solution_on_either_side_of_its_jump(alone, tmp_path):
 
 def test_public_feeders_give_no_warnings(public):
     for name in ("ieee13", "ieee37", "ieee123", "ieee8500"):
-        assert not public(name).doubts
+        assert not public(name).voltage_warnings

@@ -13,7 +13,7 @@ from flexcore.devices.pv import PV
 from flexcore.devices.storage import Storage
 from flexcore.errors import EmptyRegionError
 from flexcore.matfiles import make_problem
-from flexcore.solvers.schedules import EXCESS_WEIGHT, VIOLATION_WEIGHT, Schedules, least_harm, true_outline
+from flexcore.solvers.schedules import EXCESS_WEIGHT, VIOLATION_WEIGHT, Schedules, exact_outline, least_harm
 from flexcore.solvers.solve import Solver
 from tests.flexcore.references import deliverable, least_cost, small_problem
 
@@ -39,7 +39,7 @@ def test_there_is_no_schedule_when_the_network_cannot_be_kept():
 @pytest.mark.parametrize("pair", [(0, 1), (2, 1)])
 def test_the_true_outline_reaches_as_far_as_the_region_in_every_direction(pair):
     problem = small_problem(1, band_pu=0.03)
-    corners = true_outline(problem, *pair)
+    corners = exact_outline(problem, *pair)
     for angle in np.linspace(0, 2 * np.pi, 24):
         prices = np.zeros(3)
         prices[list(pair)] = np.cos(angle), np.sin(angle)
@@ -53,7 +53,7 @@ def test_the_true_outline_reaches_as_far_as_the_region_in_every_direction(pair):
 def test_outlines_of_a_cut_square_a_segment_and_a_point(lower, upper, area):
     arrays = {"W": [[1, 0], [0, 1], [1, 1]], "D": np.eye(2), "b": [3, 5], "period": [1, 2], "device": [1, 2]}
     problem = make_problem(lower=lower, upper=upper, **arrays)
-    x, y = (corners := true_outline(problem, 0, 1)).T
+    x, y = (corners := exact_outline(problem, 0, 1)).T
     assert (x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2 == pytest.approx(area, abs=1e-9)
     assert all(deliverable(problem, corner, np.zeros(2)) for corner in corners)
 

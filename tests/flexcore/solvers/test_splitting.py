@@ -8,9 +8,9 @@ import pytest
 
 from flexcore.errors import EmptyRegionError
 from flexcore.offers.ellipsoid import Ellipsoid
-from flexcore.solvers.scaling import Scaled
+from flexcore.solvers.scaling import ScaledProblem
 from flexcore.solvers.solve import Solver
-from flexcore.solvers.splitting.driver import Splitting
+from flexcore.solvers.splitting.driver import SplittingSolver
 from flexcore.solvers.splitting.proximal import DiagonalVolume, TriangularVolume, soft_threshold
 from flexcore.solvers.splitting.warm import WarmStart
 from tests.flexcore.references import one_sided, small_problem, solve_with_clarabel
@@ -74,14 +74,16 @@ def test_the_optimum_lies_between_the_offer_and_its_proven_bound(seed, shape, du
 
 def test_a_day_of_quarter_hours_converges():
     problem = small_problem(0, T=96, counts=(2, 3, 1), first_hour=0, step_hours=0.25, band_pu=0.05, delta=0.05)
-    offer = Splitting(Scaled(problem, True), Ellipsoid, 0.005).solve(max_iterations=600)
+    offer = SplittingSolver(ScaledProblem(problem, True), Ellipsoid, 0.005).solve(max_iterations=600)
     offer.certify(causal=True)
     assert offer.region.rank == 96
 
 
 def test_a_clearly_empty_region_is_proven_without_the_conic_solver():
     with pytest.raises(EmptyRegionError):
-        Splitting(Scaled(window(20, delta=0.5, band_pu=0.1), True), Ellipsoid, 0.005).solve(max_iterations=300)
+        SplittingSolver(ScaledProblem(window(20, delta=0.5, band_pu=0.1), True), Ellipsoid, 0.005).solve(
+            max_iterations=300
+        )
 
 
 def test_warm_windows_take_fewer_iterations_for_the_same_offers():

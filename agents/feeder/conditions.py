@@ -20,7 +20,7 @@ def stream(seed: int, feeder: str, purpose: str, step: int = 0) -> np.random.Gen
 
 
 @dataclass(frozen=True, eq=False)
-class Conditions:
+class RealizedConditions:
     """The conditions of one period, in each of S samples.
 
     Attributes
@@ -38,7 +38,7 @@ class Conditions:
     outdoor_c: np.ndarray
 
     @classmethod
-    def of(cls, model: FeederModel, step: int, levels: np.ndarray) -> "Conditions":
+    def of(cls, model: FeederModel, step: int, levels: np.ndarray) -> "RealizedConditions":
         """The conditions for these values (S, columns) of the network's profiles, at the forecast temperature."""
         profiles = model.network_profiles
         pv_columns = []
@@ -64,7 +64,7 @@ class Draw:
         The forecast errors.
     levels : (S, columns) array
         The value of each of the network's profiles.
-    conditions : Conditions
+    conditions : RealizedConditions
         What the network and the devices meet.
     inside : bool
         Whether the realized sample lies in the uncertainty set.
@@ -72,7 +72,7 @@ class Draw:
 
     zeta: np.ndarray
     levels: np.ndarray
-    conditions: Conditions
+    conditions: RealizedConditions
     inside: bool
 
 
@@ -105,12 +105,12 @@ def draw(
         # The other errors are not shrunk for this one, so that they are the same whatever is dispatched.
         known_levels[SOURCE] = source
         if SOURCE_V in uncertainty.axes:
-            centre, width = uncertainty.spread(step)
+            centre, width = uncertainty.centre_and_width(step)
             realized[uncertainty.axes.index(SOURCE_V)] = (source - centre[SOURCE].real) / width[SOURCE].real
 
     on_boundary = np.arange(samples - 1)[:, None] % 2 == 0
     others = sample_ball(stream(seed, model.name, "sampled", step), (samples - 1, uncertainty.K), on_boundary)
-    zeta = uncertainty.possible(step, np.vstack([realized, others]))
+    zeta = uncertainty.clip_pv_error(step, np.vstack([realized, others]))
     levels = uncertainty.levels(step, zeta)
 
     # A known value stands even if no zeta gives it, as on an axis of zero width. It is then outside the set.
@@ -118,7 +118,7 @@ def draw(
     for column, level in known_levels.items():
         inside &= abs(levels[0, column].real - level) <= ROUNDING
         levels[0, column] = level * (1 + 1j) if np.iscomplexobj(levels) else level
-    conditions = Conditions.of(model, step, levels)
+    conditions = RealizedConditions.of(model, step, levels)
     if "outdoor_c" in measured:  # the set has no axis for temperature
         inside &= abs(conditions.outdoor_c[0] - measured["outdoor_c"][step]) <= ROUNDING
         conditions.outdoor_c[0] = measured["outdoor_c"][step]
@@ -133,7 +133,7 @@ def _realized_error(
     On a measured axis, zeta = (level - centre) / width. The other entries are those of a uniform draw from the unit
     ball, times sqrt(1 - |measured zeta|^2), so that they never push a measured error out of the set.
     """
-    centre, width = uncertainty.spread(step)
+    centre, width = uncertainty.centre_and_width(step)
     measured_zeta = {}  # by the position of the axis
     for column, level in measured_levels.items():
         axis = uncertainty.axis_of_role[column]
