@@ -55,7 +55,8 @@ class ControlEquilibrium:
     output_scales : (control outputs,) array
         Factors that give each control output about the size of a voltage in p.u.
     limits : (2, control outputs) array
-        The lower and the upper limits within which the ideal model holds, before `allowance` and `output_scales` are applied.
+        The lower and the upper limits within which the ideal model holds, before `allowance` and `output_scales` are
+        applied.
     """
 
     positions: np.ndarray

@@ -117,12 +117,13 @@ class Circuit:
 
         admittance @ x = source_current + from_currents @ (currents into the conductors).
 
-    `source_current` is the current that the sources inject. In the rows of `held` states, a source's voltage takes the place
-    of the current balance, and `source_current` is that voltage.
+    `source_current` is the current that the sources inject. In the rows of `held` states, a source's voltage takes the
+    place of the current balance, and `source_current` is that voltage.
 
     A *scale* says how a flow differs from the base flow. It has a multiplier for each load, then one for each of the
-    network's own generators, and last one for the sources' voltage. The last multiplies `source_current - fixed_source_current` and the
-    sources' `offset`. A complex multiplier has its real part for real power and its imaginary part for reactive power.
+    network's own generators, and last one for the sources' voltage. The last multiplies `source_current -
+    fixed_source_current` and the sources' `offset`. A complex multiplier has its real part for real power and its
+    imaginary part for reactive power.
     """
 
     admittance: sparse.csc_array

@@ -60,8 +60,8 @@ class Engine(Protocol):
     def solve(self, point: Point, approximate_state: Callable[[], np.ndarray]) -> Solution | None:
         """Solve one flow. Returns None if it does not converge, or if the controls reach no equilibrium.
 
-        `approximate_state()` gives an approximate state, or NaN if there is none. The engine may start from it, but its own
-        equations decide where it ends.
+        `approximate_state()` gives an approximate state, or NaN if there is none. The engine may start from it, but its
+        own equations decide where it ends.
         """
 
     def export(self, point: Point, path: Path) -> None:

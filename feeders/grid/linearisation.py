@@ -23,8 +23,8 @@ class LinearModel:
         d(p0) = p0_per_mw @ d_injection + p0_per_direction @ d_direction.
 
     Injections and p0 are in MW. The outputs are the nodes' voltage magnitudes in p.u., and then the components
-    Re(conj(a) i) of the branch currents for each row a of `current_axes`. With ideal regulators, each one's tap and then the
-    capacitors' readings follow.
+    Re(conj(a) i) of the branch currents for each row a of `current_axes`. With ideal regulators, each one's tap and
+    then the capacitors' readings follow.
     """
 
     at: Flows

@@ -58,7 +58,7 @@ class ReducedNetwork:
         self._compensation_impedance = self._retained @ self._lu.solve(self.into_changed.toarray().astype(complex))
 
     def no_load_state(self, source_scale: np.ndarray) -> np.ndarray:
-        """Y^-1 source_current (n, S) for multipliers (S,) of the sources' voltage. It is one column if they are all 1."""
+        """Y^-1 source_current (n, S) for multipliers (S,) of the sources' voltage. One column serves if all are 1."""
         if (source_scale != 1).any():
             return self.no_load[:, None] + self._state_per_source * (source_scale - 1)
         return self.no_load[:, None]

@@ -25,7 +25,8 @@ def read_sources(case: BaseCase, notes: list[str]) -> NortonSources:
     """Convert the sources to per unit.
 
     Let K map the per-unit state x to the kV at a source's conductors, and let the source have the admittance Y in
-    siemens and the Norton current j in kA. It adds K' j to the source_current, and delivers (K x) . conj(j - Y K x) MVA.
+    siemens and the Norton current j in kA. It adds K' j to the source_current, and delivers (K x) . conj(j - Y K x)
+    MVA.
     """
     source_current = np.zeros(case.n_conductors, dtype=complex)
     fixed_source_current = np.zeros(case.n_conductors, dtype=complex)

@@ -26,7 +26,8 @@ class Offer:
     policy : Policy
         The set-points for each trajectory and forecast error.
     gap : float or None
-        A proven bound on how far log det lies below the optimum, where the solver gives one.
+        A proven bound on how far log det lies below the optimum, where the solver gives one. It is for all periods
+        together, while `Solver.gap` is for each.
     terms : Terms or None
         For a hull, the `reserve_mw` and the `cost` of each anchor and of the ellipsoid.
     """

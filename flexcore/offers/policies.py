@@ -31,7 +31,8 @@ class Policy:
     gamma : (N,) array
         The controls at the centre of the offer, with no error.
     higher : (N, n) array
-        For the other policies, the coefficients of further features, which leave p0 unchanged.
+        For the other policies, the coefficients of further features. They leave p0 unchanged, except that in a priced
+        hull they move it within the reserve.
     """
 
     name: ClassVar[str] = "affine"  # in files and checkpoints

@@ -22,7 +22,7 @@ SLACK = 1e-6  # share of the offer's largest power by which a solver's dispatch 
 
 @dataclass(frozen=True, eq=False)
 class CoordinateLimits:
-    """Linear limits `A` z <= `most` on a region's coordinates, with A (m, dim) and most (m,)."""
+    """Linear limits `A` z <= `most` on a region's coordinates, with A (m, dim) and most (m,) in MW."""
 
     A: np.ndarray
     most: np.ndarray
@@ -33,7 +33,7 @@ class Region(ABC):
     """The substation trajectories p0 = G z + e, for coordinates z in a simple set on which a policy is defined.
 
     For an ellipsoid, z is the paper's xi, with |xi| <= 1 and G = E. For a box, each entry of xi lies within -1 and 1.
-    A hull joins an ellipsoid with anchor trajectories.
+    A hull joins an ellipsoid with A anchor trajectories. z has dim = T entries, or T + A for a hull.
 
     Attributes
     ----------
@@ -45,7 +45,7 @@ class Region(ABC):
 
     shape: ClassVar[str]  # its name in scenarios, files and messages
     has_anchors: ClassVar[bool] = False  # such a shape needs prices, and its volume is only that of its `core`
-    policies: ClassVar[tuple[str, ...]]  # the names of the policies with which the solvers can find it
+    policies: ClassVar[tuple[str, ...]]  # with which its core can be solved; "corners" is only ever the solver's choice
 
     E: np.ndarray
     e: np.ndarray
@@ -54,7 +54,11 @@ class Region(ABC):
 
     @abstractmethod
     def support(self, directions: np.ndarray) -> np.ndarray:
-        """The support function (m,): for each row y of `directions` (m, dim), the largest y z over the coordinates."""
+        """For each row y of `directions` (m, dim), the largest y z over the coordinates.
+
+        This is the support function of the coordinates, and does not depend on E or e. Over the trajectories, the
+        largest c p0 is c e + support(c G).
+        """
 
     @abstractmethod
     def extreme(self, directions: np.ndarray) -> np.ndarray:
@@ -88,7 +92,7 @@ class Region(ABC):
         return self.E
 
     @cached_property
-    def axes(self) -> np.ndarray:
+    def semi_axes(self) -> np.ndarray:
         """The non-zero semi-axes, longest first."""
         axes = np.linalg.svd(self.E, compute_uv=False)
         return axes[axes > FLAT * axes[0]]
@@ -96,12 +100,12 @@ class Region(ABC):
     @property
     def rank(self) -> int:
         """The number of independent directions in which the power can move, at most T. A hull's is its ellipsoid's."""
-        return len(self.axes)
+        return len(self.semi_axes)
 
     @property
     def log_det(self) -> float:
-        """The sum of the natural logarithms of the non-zero semi-axes, in MW."""
-        return float(np.log(self.axes).sum())
+        """The sum of the natural logarithms of the non-zero semi-axes, in MW. A hull's is its ellipsoid's."""
+        return float(np.log(self.semi_axes).sum())
 
     @property
     def volume(self) -> float:
@@ -122,8 +126,8 @@ class Region(ABC):
 
     def outline(self, first: int, second: int, points: int = 181) -> np.ndarray:
         """The boundary (points, 2) of the projection on two periods, counted from 0."""
-        angle = np.linspace(0, 2 * np.pi, points) + 1e-3
-        plane = unit(self.G[[first, second]])
+        angle = np.linspace(0, 2 * np.pi, points) + 1e-3  # the offset avoids directions normal to a box's faces
+        plane = unit(self.G[[first, second]])  # spreads the points evenly, if the periods differ in size
         directions = np.column_stack([np.cos(angle), np.sin(angle)]) @ plane
         boundary = self.trajectory(self.extreme(directions))
         return boundary[:, [first, second]]
@@ -151,8 +155,9 @@ class Region(ABC):
             )
         return z
 
-    # The defaults below are for shapes in which a trajectory has one set of coordinates. A hull has many, and overrides
-    # them to choose: those that the operator stated, or else the cheapest, and near those once losses are corrected.
+    # The next three methods are for shapes in which a trajectory has one set of coordinates. A hull has many, and
+    # overrides them to choose: those that the operator stated, or else the cheapest, and near those once losses are
+    # corrected.
 
     def locate_cheapest(self, p0: np.ndarray, cost: np.ndarray) -> np.ndarray:
         """Of the coordinates of a dispatch, those for which `cost` (dim,) times them is least."""
@@ -165,12 +170,14 @@ class Region(ABC):
     def retarget(
         self, z: np.ndarray, p0: np.ndarray, bought: np.ndarray, limits: CoordinateLimits, tolerance_mw: float
     ) -> np.ndarray:
-        """Coordinates to take the place of `z`, whose trajectory is as near to `p0` as the region allows.
+        """New coordinates, whose trajectory is as near to `p0` as the region allows. `z` are the present ones.
 
         Where many coordinates give one trajectory, they stay near those that were `bought` and keep `limits`, and a
         `z` that is within `tolerance_mw` of `p0` already is not moved.
         """
         return self.nearest(p0)
+
+    # The core, losses and files.
 
     @classmethod
     @abstractmethod
@@ -198,7 +205,9 @@ class Region(ABC):
 class NormBall(Region):
     """p0 = E xi + e, for xi in the unit ball of a norm. The solvers maximise log det E for such a shape.
 
-    This class lists all that they need to know of it.
+    This class lists all that they need to know of it. They support two cases: a shape that is rotation invariant, whose
+    entries of E are all free until they rotate it to triangular form, and one whose E is diagonal. `dual_norm`, for
+    the conic solver, and `coordinate_groups`, for the splitting, must describe the same norm as `support`.
     """
 
     dual_norm: ClassVar[int]  # the p for which `support` is the p-norm
@@ -221,4 +230,4 @@ class NormBall(Region):
     @staticmethod
     @abstractmethod
     def shape_matrix(matrix: np.ndarray) -> np.ndarray:
-        """The E of this shape's form that is nearest to a `matrix` (T, T), which differs from it by rounding."""
+        """The E of this shape's form that is nearest to a `matrix` (T, T)."""

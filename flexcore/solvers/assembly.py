@@ -15,7 +15,8 @@ from flexcore.problems.matrices import Entries
 class Expressions:
     """An array of affine expressions in a program's variables, to which terms can be added.
 
-    They are the `rows` of a matrix with these `entries`, times `sign`.
+    They are the `rows` of a matrix with these `entries`, times `sign`. A conic set is h - A z in its cones. So the
+    expression in "expression <= limit" is A z, with the sign 1, and a cone's vector is h - A z, with the sign -1.
     """
 
     entries: Entries

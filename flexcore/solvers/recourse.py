@@ -13,7 +13,9 @@ from flexcore.solvers.assembly import Expressions, ProgramBuilder
 from flexcore.solvers.constraints import Constraints
 from flexcore.solvers.scaling import ScaledProblem
 
-LEAST_SENSITIVITY = 0.3  # a control with less of the largest entry of D, such as reactive power, does not respond
+# A control whose entry of D is under this share of the largest, such as reactive power, does not respond. That assumes
+# that all controls have one unit.
+LEAST_SENSITIVITY = 0.3
 RECOURSE_COST = 1e-4  # share of the price level for each MW of recourse, so that there is none that nothing pays for
 LEAST_RESERVE_COST = RECOURSE_COST / 10  # so that r is no larger than it must be, even where reserve is free
 NEGLIGIBLE_GAIN = 1e-10  # the solver's noise
@@ -146,7 +148,10 @@ class Recourse:
         side[A.row[bounded]].add(variables.magnitudes[A.col[bounded]], factor * np.abs(A.data[bounded]))
 
     def _add_sign_constraints(self, program: ProgramBuilder, variables: RecourseVariables) -> None:
-        """(3): along the first direction, no control adds to the error at the substation."""
+        """(3): along the first direction, no control adds to the error at the substation.
+
+        With one direction, |a| is then a itself, and no cones (6) are needed.
+        """
         program.at_most(np.zeros(len(self.controls))).add(variables.gains[0], -1.0)
 
     def _add_reserve_cones(self, program: ProgramBuilder, variables: RecourseVariables) -> None:

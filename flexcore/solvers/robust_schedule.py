@@ -1,7 +1,8 @@
 """The cheapest single schedule that keeps a problem's limits under every forecast error: a second-order cone program.
 
 The set-points are p = centre + scale (x + l zeta), in the terms of `ScaledProblem`, and the schedule's power is
-p0 = D_mw x + g. Costs are in money for each hour that a period lasts. The variables have no unit. In order, they are
+p0 = D_mw x + g, so g is its power at x = 0. Costs are divided by a period's length in hours, so that energy costs price
+times MW. |.| is the Euclidean norm. The variables have no unit. In order, they are
 
     x (n,)      the scaled set-points with no error,
     c (C,)      the penalised amounts of `Costs`, each divided by its size,
@@ -15,19 +16,26 @@ The program is
     minimise    prices p0 + slope |p0 - assumed|^2 / 2                                          energy
                 + linear x + price c                                                            the devices' own costs
                 + sum_t (reserve_price + LEAST_RESERVE_COST level) reach_mw_t r_t               reserve
-                + level sum_j effect_mw_j (RECOURSE_COST s_j + evenness a_0j^2 / 2)             breaking ties
+                + sum_j effect_mw_j (RECOURSE_COST level s_j + evenness price_size a_0j^2 / 2)  breaking ties
 
-    subject to  (1)  c >= M x + offset,  c >= 0,
-                (2)  |A_i x + offset_i| + half_range_i <= (1 - backoff) radius_i    for each enforced constraint i,
+    subject to  (1)  c >= M x + cost_offset,  c >= 0,
+                (2)  |A_i x + offset_i| + half_range_i <= (1 - clearance) radius_i  for each enforced constraint i,
                 (3)  a_0j >= 0,
                 (4)  |B_t + sum_j D_tj l_j| <= r_t,
                 (5)  |theta_i + sum_j A_ij l_j| <= u_i,
                 (6)  |a_j| <= s_j.
 
-B_t and theta_i (K,) are the effects of the period's own error. A constraint of one period that couples devices, or that
-errors move directly, has half_range_i = (1 + spare) u_i. The others have the triangle inequality's bound,
+`level` is the mean size of the prices, and `price_size` their largest. effect_mw_j = sum_t |D_mw_tj|. The clearance is
+CONE_BACKOFF, which only covers the solver's tolerance. theta_it (K,) is the direct effect of period t's error on
+constraint i, and theta_i that of the constraint's own period.
+
+A constraint is treated exactly, with half_range_i = (1 + spare) u_i, if it involves one period only and, in addition,
+either couples devices or has a theta. The others have the triangle inequality's bound,
 
     half_range_i = (1 + spare) sum_j |A_ij| s_j + sum_t |theta_it|.
+
+B_t (K,) is the effect of period t's own error on its p0. (4) assumes that no other period's error or controls move
+it, as is so for a feeder. Otherwise r is not the true reserve, which `passed_on` gives.
 
 With a given recourse L, or with no errors, the half ranges are the constants of `Schedules`, and only x, c, (1) and (2)
 remain. `recourse.py` has (2) to (6).
@@ -110,7 +118,7 @@ class _Program:
         return sp.csc_array(entries.matrix(T + A.shape[0], dim + T))
 
 
-class RobustScheduleProblem(Schedules):
+class RobustScheduleProblem:
     """All schedules of the module's program, each with its cost and its recourse.
 
     Parameters
@@ -119,8 +127,10 @@ class RobustScheduleProblem(Schedules):
         About the size of the prices, per MWh.
     L : (N, KT) array, optional
         The recourse of every schedule. Without it each has its own, and buys reserve for the error that is left.
+        That never forces it to be firm: a reserve price of None counts as 0. `firm_recourse` finds a firm L.
     spare : float
-        The share by which a free recourse counts more in the enforced constraints, which leaves room to adjust it.
+        Half ranges are enlarged by this share, as in (2), so that `firm_recourse` can correct the recourse afterwards.
+        It has no effect if L is given.
     share : float
         What controls take of an availability that may vanish: see `pinning.py`.
     """
@@ -137,12 +147,13 @@ class RobustScheduleProblem(Schedules):
         self._original = problem
         self.pinned = pin(problem, share, L)
         fixed_L = no_recourse(problem) if L is None else L - self.pinned.L
-        super().__init__(self.pinned.problem, fixed_L)
+        self._fixed = Schedules(self.pinned.problem, fixed_L)  # it keeps the scaling and the enforced constraints
+        self.scaled = self._fixed.scaled
         self.costs = costs.padded(problem.N)
         self._level = level
         self._spare = spare
         self._recourse: Recourse | None = None
-        if L is None and not self.problem.certain:
+        if L is None and not self._fixed.problem.certain:
             self._recourse = Recourse(self.scaled)
         self._built: _Program | None = None
 
@@ -153,9 +164,13 @@ class RobustScheduleProblem(Schedules):
     def offer(self, z: np.ndarray) -> Offer:
         """The single trajectory, with its recourse, at the point z of `conic`. It is not certified."""
         program = self._program()
-        point = super().offer(z[program.x])
-        L = self.L if self._recourse is None else self._recourse.L(z[program.a])
+        point = self._fixed.offer(z[program.x])
+        L = self._fixed.L if self._recourse is None else self._recourse.L(z[program.a])
         return replace(point, problem=self._original, policy=replace(point.policy, L=L + self.pinned.L))
+
+    def enforce(self, offer: Offer) -> bool:
+        """Add some of the constraints that `offer` violates to the program; False if it violates none."""
+        return self._fixed.enforce(offer)
 
     def best(
         self, prices: np.ndarray, slope: float = 0.0, assumed: np.ndarray | float = 0.0, evenness: float = 0.0
@@ -174,7 +189,8 @@ class RobustScheduleProblem(Schedules):
         Returns
         -------
         Offer or None
-            A single trajectory that keeps every limit, or None if none is found.
+            A single trajectory that keeps every limit. It is None if the program is infeasible, if Clarabel fails, or
+            if its solution breaks a limit by more than rounding. Constraints that were added stay for later calls.
         """
         while True:
             z = self._minimise(prices, slope, assumed, evenness)
@@ -197,15 +213,15 @@ class RobustScheduleProblem(Schedules):
         unit_mw = program.unit_mw
         T, dim = feasible.G.shape
         prices_at_g = prices + slope * (feasible.g - assumed)
-        level = max(float(np.abs(prices_at_g).max()), self._level, 1e-12)
+        price_size = max(float(np.abs(prices_at_g).max()), self._level, 1e-12)
 
         curvature_of_z = np.zeros(dim)
         if evenness and self._recourse is not None and program.a is not None:
             curvature_of_z[program.a[0]] = evenness * (self._recourse.effect_mw / unit_mw)
-        curvature_of_y = np.full(T, slope * unit_mw / level)
+        curvature_of_y = np.full(T, slope * unit_mw / price_size)
         solution = minimise(
             P=np.append(curvature_of_z, curvature_of_y),
-            q=np.append(feasible.own_cost / unit_mw, prices_at_g) / level,
+            q=np.append(feasible.own_cost / unit_mw, prices_at_g) / price_size,
             A=program.A_with_power,
             h=np.append(np.zeros(T), feasible.h),
             cones=[clarabel.ZeroConeT(T), *feasible.cones],
@@ -228,14 +244,14 @@ class RobustScheduleProblem(Schedules):
         program.set_cost(x, self.costs.linear[scaled.free] * scaled.scale)
         self._penalties.add_to(program, x)
         if self._recourse is None:
-            add_limits(program, x, constraints, *self.limits(constraints))
+            add_limits(program, x, constraints, *self._fixed.limits(constraints))
             a = None
         else:
             variables = self._recourse.add_to(program, x, constraints, CONE_BACKOFF, self._spare)
             self._recourse.set_costs(program, variables, self._level, self.costs.reserve_price or 0.0)
             a = variables.gains
 
-        g_mw = self.problem.D @ scaled.centre + self.problem.b
+        g_mw = scaled.problem.D @ scaled.centre + scaled.problem.b
         unit_mw = max(float(scaled.reach_mw.max()), 1e-12)
         return _Program(program.conic_set(scaled.D_mw, g_mw), len(scaled.coupling), x, a, unit_mw)
 

@@ -77,7 +77,7 @@ def test_the_report_lists_a_fallback_before_earlier_faults_outside_the_set(study
     run = run_here(study, *keys, "uncertainty.delta=0.5", "uncertainty.pv_delta=0.15")
     events = History(RunFolder(run.path), 4).events
     assert events[0][0] == 3 and "no offer" in events[0][3]
-    assert events[-1][0] == 0 and "outside the set" in events[-1][3]
+    assert events[-1][0] == 0 and "outside the uncertainty set" in events[-1][3]
 
 
 def shortening_days(table):

@@ -9,7 +9,8 @@ REGULARISATION = 1e-4  # share of the last residual's squared length, as the res
 class Anderson:
     """Accelerates the fixed-point iteration V <- F(V) for one map F, so it is made anew whenever F changes.
 
-    From the last starts V_k, with the residuals r_k = F(V_k) - V_k, the next start is sum_k c_k F(V_k), where c
+    F is ACCELERATE_EVERY steps of the splitting. From the last starts V_k, with the residuals r_k = F(V_k) - V_k, the
+    next start is sum_k c_k F(V_k), where c
 
         minimises  |sum_k c_k r_k|^2 + REGULARISATION |r_last|^2 |c|^2    subject to  sum(c) = 1.
 

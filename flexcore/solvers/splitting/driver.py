@@ -1,7 +1,8 @@
 """Running the splitting of `iteration.py`: when to add constraints, retune and stop.
 
-An iterate becomes an offer by meeting its equalities exactly, and multiplying P by the largest factor s that every
-constraint of the problem allows. The solver stops when that offer is proven to be nearly the largest:
+An iterate becomes an offer by meeting its equalities exactly, and multiplying P by the largest factor s, up to
+MAX_GROWTH, that every constraint of the problem allows. The solver stops when that offer is proven to be nearly the
+largest:
 
     least dual bound so far - log det(s D P) <= gap r,
 
@@ -115,6 +116,7 @@ class SplittingSolver:
             self._take_steps()
             review_due = self._iterations >= next_review
             progress = self._progress()
+            # Multiplying P by a factor s near 1 costs about r (1 - s) of log det.
             far_from_feasible = progress.factor < 1 - self._allowed_gap / state.rank
             if far_from_feasible and not review_due:
                 continue
@@ -126,6 +128,7 @@ class SplittingSolver:
                 continue
 
             X = self._polished_coefficients()
+            # Until `_finish` rotates P, the candidate's E is not D P. Only its constraints' ranges are used.
             candidate = self._scaled.offer(X, self._shape)
             violated = violated_constraints(self._scaled, candidate)
             if nearly_optimal:
@@ -214,7 +217,7 @@ class SplittingSolver:
         problem = scaled.problem
         by_xi = problem.constraint_coefficients(candidate.policy.P, None)
         half_range_by_xi = np.concatenate([candidate.region.support(Y) for Y in by_xi])
-        left_for_xi = half_range_by_xi - candidate.excess
+        left_for_xi = half_range_by_xi - candidate.excess  # an excess is the half range less what is left for it
         matters = (half_range_by_xi > candidate.rounding) | (candidate.excess > candidate.rounding)
         factor = _largest_factor(half_range_by_xi[matters], left_for_xi[matters])
         P = X[:, : problem.T]  # a view

@@ -1,24 +1,30 @@
 """Douglas-Rachford iterations for the affine offer, and the bound that their dual variables prove.
 
-The problem is that of Theorem 2 in Cui, Zamzam and Bernstein, in the variables of `ScaledProblem`, which have no units. The
-unknown is X = [P, L, gamma], with a row for each control. Each constraint has a row of Y = A X + offsets, where
+The problem is that of Theorem 2 in Cui, Zamzam and Bernstein, in the variables of `ScaledProblem`, which have no units.
+The unknown is X = [P, L, gamma], with a row for each control. Each constraint has a row of Y = A X + offsets, where
 offsets = [0, theta, offset]. The columns fall into groups g: those of xi (one group for an ellipsoid, and one for each
 entry for a box), those of each period's zeta, and the constant.
 
     maximise    log det E,  where E = D P,
-    subject to  D L = -B,
+    subject to  E lower triangular for an ellipsoid, or diagonal for a box,
+                D L = -B,
                 sum_g |Y_ig| <= radius_i,
                 Y_ig = 0 for the errors of periods after constraint i's, if the policy is causal.
 
-The last two lines define a set K of matrices Y. The bounds are rows of A, so it makes X causal too. The splitting is
-between K and all the rest, in the norm |Y|^2 = sum_i weight_i |Y_i|^2. One step from the state V is
+A triangular E loses nothing, since xi may be rotated. It makes the objective sum_t log E_tt, which is concave.
 
-    1.  Z = the projection of V on K,
+The last two lines define the *robust set* of matrices Y. The bounds' rows of Y are X itself, so that set makes X causal
+too. The splitting is between it and all the rest, in the norm |Y|^2 = sum_i weight_i |Y_i|^2. One step from the state
+V is
+
+    1.  Z = the projection of V on the robust set,
     2.  target = 2 Z - V,
-    3.  X = argmin of -log det(D P) + |A X + offsets - target|^2 / 2,  subject to D L = -B,
+    3.  X = argmin of -log det(D P) + |A X + offsets - target|^2 / 2,  subject to E's form and D L = -B,
     4.  V = V + RELAXATION (A X + offsets - Z).
 
-At a fixed point X is optimal, and weight (V - Z) are the dual variables of the constraints.
+Step 1 uses radii that a small back-off has shrunk, so that iterates keep the true ones sooner. At a fixed point X is
+optimal for those radii, and weight (V - Z) are the dual variables of the constraints. `dual_bound` uses the full radii,
+so it bounds the true problem.
 """
 
 from dataclasses import dataclass
@@ -168,7 +174,10 @@ class Iteration:
         self.Y = Y
 
     def _project(self, out: np.ndarray) -> np.ndarray:
-        """Step 1. Each group of a row is shortened by the row's threshold: Z_ig = V_ig max(1 - tau_i / |V_ig|, 0)."""
+        """Step 1. Each group of a row is shortened by the row's threshold: Z_ig = V_ig max(1 - tau_i / |V_ig|, 0).
+
+        `group_norms` gives 0 for the errors that a constraint may not know, so their groups become zero.
+        """
         norms = self.group_norms(self.V)
         radius = self.radius * (1 - self.backoff * self.backoff_factor).astype(self.dtype)
         self.threshold = soft_threshold(norms, radius, guess=self.threshold)
@@ -180,12 +189,13 @@ class Iteration:
     def _fit_policy(self, target: np.ndarray, out: np.ndarray) -> None:
         """Step 3, in the notation of `Factors`. It sets X and M, writes A X + offsets to `out`, and spoils `target`.
 
-        With b = target - offsets, the optimality conditions give
+        W_d and W_c are the weights of the devices' and the coupling constraints. With b = target - offsets, the
+        optimality conditions give
 
             X_0 = H^-1 A_d' W_d b_d                the fit to the devices' constraints alone,
             f_0 = Q (b_c - C X_0)                  the coupling constraints' multipliers, if D X were free,
             F   = D X_0 + D H^-1 C' f_0            what D X would then be,
-            M   = S^-1 (D X - F)                   from `_power_multipliers`,
+            M   = S^-1 (wanted D X - F)            from `_power_multipliers`,
             f   = f_0 - Q C H^-1 D' M,
             X   = X_0 + H^-1 (C' f + D' M).
         """
@@ -200,6 +210,7 @@ class Iteration:
 
         # Products with C and with D are made together, with C's k rows first.
         CD_X = factors.CD @ X
+        # Its first k rows are f_0, and the others D H^-1 C' f_0. They then become f and M, in place.
         multipliers = factors.coupling_gain @ (target[coupling] - self._coupling_offsets - CD_X[:k])
         self.M = self._power_multipliers(F=CD_X[k:] + multipliers[k:])
         multipliers[k:] = self.M
@@ -214,7 +225,7 @@ class Iteration:
         out[coupling] = target[coupling] - multipliers[:k] / self.weight[coupling, None].astype(self.dtype)
 
     def _power_multipliers(self, F: np.ndarray) -> np.ndarray:
-        """M = S^-1 (D X - F), where D P is the proximal point of log det, D L is -B, and D gamma stays free."""
+        """M = S^-1 (wanted D X - F), where D P is the proximal point of log det, D L is -B, and D gamma stays free."""
         root_inverse = self._factors.root_inverse
         xi = self.xi_columns
         to_zero = -F[:, xi]
@@ -237,14 +248,16 @@ class Iteration:
     def dual_bound(self, duals: np.ndarray) -> DualBound:
         """Bound the optimum by weak duality, from the last step's M and approximate dual variables.
 
-        Take any Lambda with A' Lambda = D' M. As M's constant column is zero, every feasible policy has
+        M_P and M_L are M's columns for xi and for zeta, and its constant column is zero. So for any Lambda with
+        A' Lambda = D' M, every feasible policy has
 
             <M_P, E> <= sigma = sum_i radius_i max_g |Lambda_ig| - <Lambda, offsets> + <M_L, B>,
 
-        where g runs over the groups that constraint i may know. If sigma < 0, not even E = 0 is feasible. Otherwise the
-        inequality of arithmetic and geometric means gives
+        where g runs over the groups that constraint i may know. If sigma < 0, not even E = 0 is feasible. For an
+        ellipsoid M_P is upper and E lower triangular, and for a box E is diagonal. So <M_P, E> = sum_t M_tt E_tt, and
+        the inequality of arithmetic and geometric means gives
 
-            log det E <= r log(sigma / r) - log det M_P.
+            log det E <= r log(sigma / r) - sum_t log M_tt.
         """
         M = self.M
         duals = self._dual_feasible(duals)
@@ -260,7 +273,10 @@ class Iteration:
         return DualBound(float(log_det), dual_norms)
 
     def _dual_feasible(self, duals: np.ndarray) -> np.ndarray:
-        """A copy in double precision with A' Lambda = D' M. The bounds' rows of A are the identity, so theirs adapt."""
+        """A copy in double precision with A' Lambda = D' M.
+
+        The bounds' rows of A are the identity, so their duals are set to whatever that equation lacks.
+        """
         layout = self.layout
         duals = duals.astype(float)
         duals[layout.bound_slot] = 0

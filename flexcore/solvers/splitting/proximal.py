@@ -62,11 +62,11 @@ class TriangularVolume:
     def proximal_step(self, root_inverse: np.ndarray, to_zero: np.ndarray) -> np.ndarray:
         """R^-1 E is lower triangular too, and its entries separate.
 
-        With f = R^-1 F, those above the diagonal are zero and those below it are f's. On the diagonal they solve
-        g - f = 1 / g, so that g - f = 2 / (f + sqrt(f^2 + 4)).
+        U = R^-1 E is zero above the diagonal, and equals U0 = R^-1 F below it. On the diagonal, its entries solve
+        u - u0 = 1 / u, so that u - u0 = 2 / (u0 + sqrt(u0^2 + 4)).
         """
-        f = -to_zero.diagonal()
-        return np.triu(to_zero, 1) + np.diag(2 / (f + np.sqrt(f**2 + 4)))
+        u0 = -to_zero.diagonal()
+        return np.triu(to_zero, 1) + np.diag(2 / (u0 + np.sqrt(u0**2 + 4)))
 
     def dual_log_det(self, M: np.ndarray) -> float:
         return np.linalg.slogdet(M).logabsdet
