@@ -12,9 +12,9 @@ from tdflex.agents.aggregator.method import OfferMethod, OfferRequest
 from tdflex.agents.aggregator.plan import Plan
 from tdflex.agents.aggregator.volume_method import VolumeMethod
 from tdflex.agents.aggregator.window import Window
+from tdflex.agents.messages.local_offer import AnyOffer
 from tdflex.agents.messages.rules import OfferRules
 from tdflex.agents.messages.schema import (
-    AnyOffer,
     Dispatch,
     LoadErrors,
     MessageError,

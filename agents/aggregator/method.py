@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from tdflex.agents.aggregator.plan import Plan
-from tdflex.agents.messages.schema import AnyOffer, Dispatch, OfferLog, Prices
+from tdflex.agents.messages.local_offer import AnyOffer
+from tdflex.agents.messages.schema import Dispatch, OfferLog, Prices
 from tdflex.agents.messages.stopwatch import Stopwatch
 
 

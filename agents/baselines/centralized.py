@@ -28,8 +28,9 @@ from tdflex.agents.aggregator.storage_mode import with_storage_modes
 from tdflex.agents.aggregator.tightening import solve_with_ac_backoffs
 from tdflex.agents.aggregator.window import Window
 from tdflex.agents.baselines.base import BaselineMethod
+from tdflex.agents.messages.local_offer import LocalOffer
 from tdflex.agents.messages.rules import OfferRules
-from tdflex.agents.messages.schema import Dispatch, LocalOffer, OfferLog, Prices
+from tdflex.agents.messages.schema import Dispatch, OfferLog, Prices
 from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.operator.agent import TransmissionAgent
 from tdflex.agents.operator.protocol import Clearing

@@ -7,7 +7,8 @@ from flexcore.offers.sets import FixedTrajectory
 from tdflex.agents.aggregator.method import OfferRequest
 from tdflex.agents.aggregator.plan import Plan
 from tdflex.agents.baselines.base import BaselineMethod
-from tdflex.agents.messages.schema import Dispatch, LocalOffer, OfferLog
+from tdflex.agents.messages.local_offer import LocalOffer
+from tdflex.agents.messages.schema import Dispatch, OfferLog
 
 
 class Uncoordinated(BaselineMethod):

@@ -173,22 +173,6 @@ class OfferMessage(Message):
         return PricedRegion(self.region, Terms(reserve_mw, cost / hours, slope / hours, reserve_price))
 
 
-class LocalOffer(Message):
-    """Aggregator to operator, within one process: any `FlexibilitySet`, as it is. The baselines send these."""
-
-    flexibility: Any
-
-    @property
-    def T(self) -> int:
-        return int(self.flexibility.T)
-
-    def flexibility_set(self, hours: float, reserve_price: float | None) -> FlexibilitySet:
-        return self.flexibility
-
-
-AnyOffer = OfferMessage | LocalOffer
-
-
 class OfferLog(Message):
     """Aggregator to recorder: how the offer came about. It may name devices, so the operator does not get it."""
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from flexcore.offers.sets import FlexibilitySet
+from tdflex.agents.messages.local_offer import AnyOffer
 from tdflex.agents.messages.rules import OfferRules
-from tdflex.agents.messages.schema import AnyOffer, Dispatch, Prices, SystemReport
+from tdflex.agents.messages.schema import Dispatch, Prices, SystemReport
 from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.operator.protocol import Clearing, Operator, hold_last
 

@@ -20,7 +20,8 @@ FLOW, which uses the last of these voltages.
 
 from dataclasses import dataclass
 
-from tdflex.agents.messages.schema import AnyOffer, Saved
+from tdflex.agents.messages.local_offer import AnyOffer
+from tdflex.agents.messages.schema import Saved
 from tdflex.federation.processes.ac_coupling import iterate_boundary_voltages
 from tdflex.federation.processes.local_agents import LocalAgents
 from tdflex.federation.scenario.keys import Time

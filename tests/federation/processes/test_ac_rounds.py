@@ -144,7 +144,7 @@ def test_an_opendss_feeder_and_the_baselines_converge_where_a_hand_calculation_d
         assert each.steps["source_v_pu"].tolist() == pytest.approx((1.025 * v_pu).tolist(), abs=2e-6)
         assert each.system["v_min_pu"].tolist() == pytest.approx(v_pu.tolist(), abs=1e-8) and v_pu.max() < 0.9995
     assert len(run.references) == 2 and run.steps["inside_set"].all()
-    assert [each.good for each in verdict(run) if "settle" in each.question] == [True]
+    assert [each.good for each in verdict(run) if "converge" in each.question] == [True]
 
     scenario = load_scenario(weak_study[0], weak_study[1:])
     alone, together = read_feeder(scenario, scenario.feeders[0]).model, read_inputs(scenario).models["west"]
@@ -163,7 +163,7 @@ def test_a_step_that_does_not_converge_is_reported(weak_study, run_here, monkeyp
     run = run_here(*weak_study)
     assert run.summary["status"] == "complete" and run.summary["ac"]["unsettled_steps"] == 2
     assert not run.system["ac_settled"].any() and run.system["losses_mw"].isna().all()
-    (finding,) = [each for each in verdict(run) if "settle" in each.question]
+    (finding,) = [each for each in verdict(run) if "converge" in each.question]
     assert finding.good is False and "step 0: after 1 rounds, feeder west" in finding.answer
 
 
