@@ -15,8 +15,8 @@ form. It is searched for, period by period, in three stages:
 3. The worst case of a cancelled leader is decided by AC's curvature, and may lie anywhere. Climb to it from the best of
    some scattered points.
 
-This is a heuristic search, not a proof: `tdflex validate` tests its result. A point with no AC solution fails the check
-in stage 1. In the later stages, such a point is passed over.
+This is a heuristic search, not a proof: `tdflex validate` tests its result. A worst case with no AC solution fails the
+check in stage 1. In the later stages, such a point is passed over.
 
 AC here is the aggregator's own power flow, with ideal regulators and with capacitors that stay as they are. The limits
 allow for real controls already (`period_model.py`). All values are in p.u., m counts one period's network constraints,

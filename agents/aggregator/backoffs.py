@@ -81,8 +81,8 @@ class BackOffs:
 
             0                   There are none yet, and the next are those that the checks call for.
             1                   They come from an offer with no back-offs, or from the last window, and may be too
-                                large. If one that binds is, they fall to what is called for. That is done for a
-                                single offer only, not for a group of anchors.
+                                large. If one that binds is, they fall to what is called for. That is done only if
+                                there is one check: of a single offer, or of the only anchor that still fails.
             from then on        They only grow, which keeps the rounds from going in circles.
             from NEWTON_ROUNDS  They no longer count on the error shrinking.
 

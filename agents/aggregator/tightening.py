@@ -36,7 +36,8 @@ def solve_with_ac_backoffs(
 ) -> None:
     """Solve, check in AC and tighten, until every problem's solution is final. Each problem keeps its own.
 
-    A new joint solution may move any feeder's part. So each round checks them all, and counts towards each limit.
+    A new joint solution may move any feeder's part. So each round checks them all, and counts towards every
+    feeder's MAX_ROUNDS.
 
     Parameters
     ----------

@@ -6,7 +6,8 @@ model, so it cannot run over HELICS, and the two sides share the `ExactSet` inst
 
 Its cost is no lower bound. It looks no further than the window, and works in the linear model with back-offs. Its
 recourse is that of `RobustScheduleProblem`: within the period, along a few directions of the error, by the controls
-that move the substation's power. Lossy batteries' storage modes are chosen beforehand.
+that move the substation's power. Lossy batteries' storage modes are chosen beforehand. Nor need it be firm: without a
+reserve price, it passes errors on to the substation for nothing.
 """
 
 from collections.abc import Mapping, Sequence

@@ -25,7 +25,8 @@ The program is
                 (5)  |theta_i + sum_j A_ij l_j| <= u_i,
                 (6)  |a_j| <= s_j.
 
-`level` is the mean size of the prices, and `price_size` their largest. effect_mw_j = sum_t |D_mw_tj|. The clearance is
+linear, price, M and cost_offset come from `Costs`. `level` is the mean size of the prices. `price_size` is the largest
+size of the marginal prices at x = 0, and at least `level`. effect_mw_j = sum_t |D_mw_tj|. The clearance is
 CONE_BACKOFF, which only covers the solver's tolerance. theta_it (K,) is the direct effect of period t's error on
 constraint i, and theta_i that of the constraint's own period.
 
@@ -34,8 +35,9 @@ either couples devices or has a theta. The others have the triangle inequality's
 
     half_range_i = (1 + spare) sum_j |A_ij| s_j + sum_t |theta_it|.
 
-B_t (K,) is the effect of period t's own error on its p0. (4) assumes that no other period's error or controls move
-it, as is so for a feeder. Otherwise r is not the true reserve, which `passed_on` gives.
+In (4), D and B_t (K,) are the effects on p0 of the controls and of period t's own error, as shares of reach_mw_t: the
+most that the controls can move p0. It assumes that no other period's error or controls move p0, as is so for a feeder.
+Otherwise r is not the true reserve, which `passed_on` gives.
 
 With a given recourse L, or with no errors, the half ranges are the constants of `Schedules`, and only x, c, (1) and (2)
 remain. `recourse.py` has (2) to (6).
