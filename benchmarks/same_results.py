@@ -1,6 +1,7 @@
-"""Every bundled scenario against an earlier commit: python -m benchmarks.same_results COMMIT
+"""Bundled scenarios against an earlier commit: python -m benchmarks.same_results COMMIT [SCENARIO ...]
 
-Both run as whole commands over HELICS, on the same libraries. Each time is the quicker of two runs, taken in turn.
+That commit and HEAD are each installed, and run as whole commands over HELICS on the same libraries. Each time is the
+quickest of three runs, taken in turn.
 It exits with 1 if a table differs by more than 1e-6, or if a scenario takes more than 1.1 times as long.
 """
 
@@ -35,15 +36,18 @@ def largest_difference(earlier: Path, today: Path) -> float:
     return largest
 
 
-def main(commit: str) -> bool:
+def main(commit: str, scenarios: list[str]) -> bool:
     """Whether every scenario meets both targets."""
     met = True
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        prefixes = {"earlier": ["env", f"PYTHONPATH={installed_commit(commit, folder)}"], "today": []}
-        for scenario in SCENARIOS:
+        commits = {"earlier": commit, "today": "HEAD"}
+        prefixes = {
+            which: ["env", f"PYTHONPATH={installed_commit(each, folder / which)}"] for which, each in commits.items()
+        }
+        for scenario in scenarios:
             seconds: dict[str, list[float]] = {which: [] for which in prefixes}
-            for which in 2 * list(prefixes):
+            for which in 3 * list(prefixes):
                 arguments = ["run", scenario, *KEYS.get(scenario, []), f"--out={folder / scenario / which}"]
                 seconds[which].append(measure(*prefixes[which], *TDFLEX, *arguments, "--overwrite")[0])
             difference = largest_difference(folder / scenario / "earlier", folder / scenario / "today")
@@ -54,6 +58,6 @@ def main(commit: str) -> bool:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) < 2:
         sys.exit(__doc__)
-    sys.exit(0 if main(sys.argv[1]) else 1)
+    sys.exit(0 if main(sys.argv[1], sys.argv[2:] or SCENARIOS) else 1)
