@@ -49,7 +49,7 @@ BASELINES = {
 
 
 def wanted_baselines(scenario: Scenario) -> list[str]:
-    return list(BASELINES) if scenario.baselines else []
+    return [name for name in scenario.baseline_names if name in BASELINES]
 
 
 def run_baseline(name: str, inputs: Inputs, run: RunFolder, progress: Callable[[int], None]) -> Ledger | str:

@@ -2,13 +2,14 @@
 
 import unicodedata
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import (
     AfterValidator,
     Field,
     TypeAdapter,
+    ValidationError,
     ValidationInfo,
     WrapValidator,
     field_validator,
@@ -176,6 +177,24 @@ class OfferSettings(Section):
         return policy
 
 
+BaselineName = Literal["uncoordinated", "centralized", "perfect_foresight"]
+BASELINE_NAMES: tuple[str, ...] = get_args(BaselineName)
+ROLLING_BASELINES = BASELINE_NAMES[:2]  # what `baselines: true` stands for
+
+
+def _baselines(value: Any, _default_validator: Any) -> bool | tuple[str, ...]:
+    """True, false, or the names of some baselines, which are put in their usual order."""
+    if isinstance(value, str) and lower_case(value) in BASELINE_NAMES:
+        value = [value]
+    if not isinstance(value, list | tuple):
+        try:
+            return TypeAdapter(bool).validate_python(value)
+        except ValidationError:
+            raise ValueError(f"should be true, false, or a list from {', '.join(BASELINE_NAMES)}") from None
+    names = TypeAdapter(tuple[Annotated[BaselineName, AnyCase], ...]).validate_python(value)
+    return tuple(name for name in BASELINE_NAMES if name in names)
+
+
 class Scenario(Section):
     """A whole study. `load_scenario` makes one from a file or a mapping."""
 
@@ -185,9 +204,16 @@ class Scenario(Section):
     feeders: tuple[Feeder, ...] = ()
     uncertainty: Uncertainty = Uncertainty()
     offer: OfferSettings = OfferSettings()
-    baselines: bool = False
+    baselines: Annotated[bool | tuple[str, ...], WrapValidator(_baselines)] = False
     external: tuple[Text, ...] = ()
     observers: Whole = Field(default=0, ge=0, le=MAX_FEEDERS)
+
+    @property
+    def baseline_names(self) -> tuple[str, ...]:
+        """The baselines that are asked for."""
+        if isinstance(self.baselines, tuple):
+            return self.baselines
+        return ROLLING_BASELINES if self.baselines else ()
 
     @property
     def in_ac(self) -> bool:

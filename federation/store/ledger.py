@@ -25,6 +25,8 @@ import numpy as np
 from tdflex.agents.messages.coupling import AcReport
 from tdflex.agents.messages.schema import Account, Accounts, Inventory, StepReport, Tally
 from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.store.branch_loading import BranchLoading
+from tdflex.federation.store.impact import Impact
 from tdflex.federation.store.records import FeederStep, StepRecord
 
 CostBasis = Literal["realized", "expected"]
@@ -54,6 +56,8 @@ class Ledger:
         self.steps = 0
         self.fallback_steps = 0
         self.seconds: dict[str, float] = defaultdict(float)
+        self.impact = Impact(inventories, scenario.time.hours)
+        self.branch_loading = BranchLoading()
 
         self._hours = scenario.time.hours
         self._reserve_price = scenario.transmission.reserve_price or 0.0
@@ -71,6 +75,8 @@ class Ledger:
     def add(self, record: StepRecord) -> None:
         """Add the next step to the totals."""
         self.steps += 1
+        self.impact.add(record)
+        self.branch_loading.add(record)
         if any(feeder.fallback for feeder in record.feeders.values()):
             self.fallback_steps += 1
         if not all(feeder.report.inside_set for feeder in record.feeders.values()):
@@ -154,6 +160,11 @@ class Ledger:
             prices_per_mwh = priced_by._feeders[name].prices_per_mwh[: len(feeder.buildings_mw)]
             costs_per_hour.append(np.dot(feeder.buildings_mw, prices_per_mwh))
         return float(self._hours * sum(costs_per_hour))
+
+    @property
+    def mean_price_per_mwh(self) -> dict[str, float]:
+        """By feeder, the mean price at its bus, at which stored energy is valued."""
+        return {name: feeder.price_sum / max(self.steps, 1) for name, feeder in self._feeders.items()}
 
     @property
     def indoor_c(self) -> float | None:
