@@ -14,7 +14,7 @@ from flexcore.errors import TdflexError
 from flexcore.problems.uncertainty import classify, sphere
 from tdflex.agents.model.control_equilibrium import PLANNING_PU, ControlEquilibrium, find_control_equilibrium
 from tdflex.agents.model.extreme_errors import extreme_errors, real_and_imaginary
-from tdflex.agents.model.limits import Limits
+from tdflex.agents.model.limits import Limits, Widening
 from tdflex.agents.model.network_profiles import PV_COLUMN, NetworkProfiles
 from tdflex.agents.model.uncertainty import UncertaintyModel
 from tdflex.feeders.grid.engine import Connection
@@ -23,7 +23,7 @@ from tdflex.feeders.grid.power_flows import Flows, Grid
 from tdflex.feeders.series.profiles import Profiles
 
 SPHERE_POINTS = 100  # errors that are solved where zeta has three axes; any direction is within 16° of one
-LEAST_CACHED_PERIODS = 48  # for which the control equilibrium and the widened limits are kept
+LEAST_CACHED_PERIODS = 48  # for which the control equilibrium and the limits in force are kept
 
 Result = TypeVar("Result")
 
@@ -44,8 +44,11 @@ class FeederModel:
         The forecast of every load and generator, and its uncertainty set.
     stated_limits : Limits
         The voltage and loading limits that the scenario states.
+    widening : {"never", "always", "where_outside"}
+        The periods whose limits are widened to what the feeder reaches with its devices off.
     no_worse : bool
-        Whether each period's limits are widened to what the feeder reaches with its devices off.
+        Whether the study has such a period. That takes every forecast to know, so it is for reports, and no decision
+        may depend on it.
     acting : bool
         Whether regulators and capacitors move.
     horizon : int
@@ -62,12 +65,13 @@ class FeederModel:
     uncertainty: UncertaintyModel
     clock: Clock
     stated_limits: Limits
+    widening: Widening = "never"
     no_worse: bool = False
     acting: bool = False
     horizon: int = 24
     notes: tuple[str, ...] = ()
     _equilibria: dict[bytes, ControlEquilibrium] = field(default_factory=dict, init=False, repr=False)
-    _widened_limits: dict[bytes, Limits] = field(default_factory=dict, init=False, repr=False)
+    _limits_in_force: dict[bytes, Limits] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def hours(self) -> float:
@@ -194,10 +198,21 @@ class FeederModel:
         return self._cached(self._equilibria, self._find_equilibrium, step)
 
     def limits(self, step: int) -> Limits:
-        """The voltage and loading limits that are in force in this step."""
-        if not self.no_worse:
+        """The voltage and loading limits that are in force in this step. They depend on no other step's forecast."""
+        if self.widening == "never":
             return self.stated_limits
-        return self._cached(self._widened_limits, self._widen_limits, step)
+        return self._cached(self._limits_in_force, self._find_limits, step)
+
+    def idle_at_forecast(self, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """The voltages (2, nodes) and the loadings (branches,) in p.u., with the devices off and no forecast error.
+
+        The voltages are the lowest and the highest at which the controls can rest. All are NaN if there is no solution.
+        """
+        flows = self.flows(step, np.zeros((1, self.fleet.width)))
+        nodes = len(self.grid.nodes)
+        below, above = self.control_equilibrium(step).allowance[:, :nodes] if self.acting else np.zeros((2, nodes))
+        v_pu = np.array([flows.v_pu[0] - below, flows.v_pu[0] + above])
+        return v_pu, np.abs(flows.current_pu[0])
 
     def _cached(self, cache: dict[bytes, Result], find: Callable[[int], Result], step: int) -> Result:
         """`find(step)`, from the cache if a recent step had the same forecast and uncertainty set."""
@@ -225,6 +240,11 @@ class FeederModel:
         scale = self._forecast_scale(step)
         directions = self.uncertainty.directions(step)
         return find_control_equilibrium(self.grid, scale, directions, self._injection_count, self.limits_loading)
+
+    def _find_limits(self, step: int) -> Limits:
+        if self.widening == "always" or self.stated_limits.are_broken(*self.idle_at_forecast(step)):
+            return self._widen_limits(step)
+        return self.stated_limits
 
     def _widen_limits(self, step: int) -> Limits:
         if self.acting:

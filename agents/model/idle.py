@@ -13,6 +13,8 @@ from tdflex.feeders.files.error_text import listed
 
 LOAD_MIXES = 40  # weightings of the three load classes, for each of which the most extreme step is solved
 LOCAL_GENERATION = 3  # a weight on generation, which stands for the parts of a feeder that have more than their share
+MAX_SOLVED_STEPS = 3_000  # this and the next keep a look at every step to some tenths of a second
+MAX_SOLVED_VOLTAGES = 200_000
 NOT_CONVERGED = "its power flow does not converge at the profile's loads; lower load_scale or the profile"
 
 
@@ -37,25 +39,15 @@ class Idle:
     @classmethod
     def of(cls, model: FeederModel) -> "Idle":
         """Solve the study's extreme steps at their forecasts. The voltages include the controls' allowance."""
-        devices_off = np.zeros((1, model.fleet.width))
-        nodes = len(model.grid.nodes)
-        lowest_pu = []
-        highest_pu = []
-        loading_pu = []
-        for step in _extreme_steps(model):
-            try:
-                flows = model.flows(step, devices_off)
-                allowance = model.control_equilibrium(step).allowance if model.acting else np.zeros((2, nodes))
-            except TdflexError:
-                raise InputError(NOT_CONVERGED) from None
-            if not flows.converged[0]:
-                raise InputError(NOT_CONVERGED)
-            below, above = allowance[:, :nodes]
-            lowest_pu.append(flows.v_pu[0] - below)
-            highest_pu.append(flows.v_pu[0] + above)
-            loading_pu.append(np.abs(flows.current_pu[0]))
-        v_pu = np.array([np.min(lowest_pu, axis=0), np.max(highest_pu, axis=0)])
-        return cls(v_pu, np.max(loading_pu, axis=0))
+        try:
+            solved = [model.idle_at_forecast(step) for step in extreme_steps(model)]
+        except TdflexError:
+            raise InputError(NOT_CONVERGED) from None
+        v_pu = np.array([v_pu for v_pu, _ in solved])
+        if np.isnan(v_pu).any():
+            raise InputError(NOT_CONVERGED)
+        loading_pu = np.array([loading_pu for _, loading_pu in solved])
+        return cls(np.array([v_pu.min(axis=(0, 1)), v_pu.max(axis=(0, 1))]), loading_pu.max(axis=0))
 
     def violations(self, model: FeederModel) -> Breaches:
         """Where the idle feeder is outside the model's stated limits, the worst places first."""
@@ -82,7 +74,19 @@ class Idle:
         return Breaches(worst_pu, " ".join(sentences.values()), " and ".join(sentences))
 
 
-def _extreme_steps(model: FeederModel) -> list[int]:
+def is_outside_in_any_step(model: FeederModel) -> bool:
+    """Whether some step's idle forecast is outside the stated limits, which `extreme_steps` can miss.
+
+    It is false without a look if controls act or the study is large, since solving every step then takes too long.
+    """
+    steps = len(model.network_profiles.forecast)
+    if model.acting or steps > MAX_SOLVED_STEPS or steps * len(model.grid.nodes) > MAX_SOLVED_VOLTAGES:
+        return False
+    flows = model.window_flows(0, np.zeros((steps, 1, model.fleet.width)))
+    return model.stated_limits.are_broken(flows.v_pu, np.abs(flows.current_pu))
+
+
+def extreme_steps(model: FeederModel) -> list[int]:
     """The steps most likely to have the extreme voltages and loadings. This heuristic saves solving every step.
 
     They are the steps with the most and the least load, net load and source voltage. Where no controls act, the step

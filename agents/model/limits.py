@@ -1,6 +1,7 @@
 """A feeder's voltage and loading limits, as stated or widened to what it reaches with its devices off."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from tdflex.agents.model.extreme_errors import range_over_errors
 from tdflex.feeders.grid.power_flows import Flows
 
 NO_WORSE_PU = 1e-4  # the slack left at a widened limit, since no device may be able to move that voltage or current
+
+# The periods whose limits are widened: none, all, or those in which the idle feeder is outside them at the forecast.
+Widening = Literal["never", "always", "where_outside"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +25,10 @@ class Limits:
     def voltage_excess(self, v_pu: np.ndarray) -> np.ndarray:
         """How far each voltage (..., nodes) is beyond its limits. It is negative within them."""
         return np.maximum(self.v_low_pu - v_pu, v_pu - self.v_high_pu)
+
+    def are_broken(self, v_pu: np.ndarray, loading_pu: np.ndarray) -> bool:
+        """Whether any of these voltages (..., nodes) or loadings (..., branches) is beyond its limits."""
+        return bool((self.voltage_excess(v_pu) > 0).any() or (loading_pu > self.loading_pu).any())
 
     def no_worse(self, idle_flows: Flows, allowance: np.ndarray | None = None) -> "Limits":
         """The limits, widened wherever the feeder can pass them with its devices off.

@@ -25,7 +25,7 @@ from tdflex.agents.model.idle import Idle
 from tdflex.agents.model.network_profiles import IDLE, PV_COLUMN, STEADY, NetworkProfiles
 from tdflex.federation.scenario.bus_voltages import read_coupled_system
 from tdflex.federation.scenario.error_collector import ErrorCollector
-from tdflex.federation.scenario.feeder_limits import should_widen_limits, stated_limits
+from tdflex.federation.scenario.feeder_limits import stated_limits, with_widening
 from tdflex.federation.scenario.feeder_series import read_profiles, read_uncertainty
 from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.keys import Feeder, Scenario
@@ -111,9 +111,9 @@ def read_feeder(
         _check_size(scenario, model)
     with errors.catch(f"{prefix}{keys.network}: "):
         idle = Idle.of(model)
-        no_worse = should_widen_limits(keys, model, idle, notes)
+        model = with_widening(keys, model, idle, notes)
     errors.raise_if_any(prefix + note for note in notes)
-    return FeederInputs(replace(model, no_worse=no_worse, notes=tuple(notes)), measured, idle)
+    return FeederInputs(replace(model, notes=tuple(notes)), measured, idle)
 
 
 def _read_model(

@@ -9,7 +9,7 @@ import numpy as np
 
 from flexcore.errors import InputError
 from tdflex.agents.model.feeder_model import FeederModel
-from tdflex.agents.model.idle import Idle
+from tdflex.agents.model.idle import Idle, is_outside_in_any_step
 from tdflex.agents.model.limits import Limits
 from tdflex.agents.model.network_profiles import STEADY, NetworkProfiles
 from tdflex.agents.model.uncertainty import UncertaintyModel
@@ -19,6 +19,10 @@ from tdflex.feeders.grid.network import Network
 from tdflex.feeders.grid.power_flows import Grid
 
 MAX_PLAUSIBLE_VIOLATION_PU = 0.1  # an idle feeder that is further outside its limits is more likely misread than weak
+HELD_NO_WORSE = (
+    "The run goes on, and holds them no worse than they are in each period whose forecast is outside them "
+    "(outside_limits: no_worse does so in every period)"
+)
 
 
 def stated_limits(keys: Feeder, network: Network, grid: Grid, notes: list[str]) -> Limits:
@@ -52,8 +56,11 @@ def stated_limits(keys: Feeder, network: Network, grid: Grid, notes: list[str]) 
     )
 
 
-def should_widen_limits(keys: Feeder, model: FeederModel, idle: Idle, notes: list[str]) -> bool:
-    """Whether the limits are widened to the worst that the idle feeder reaches, as `outside_limits` decides.
+def with_widening(keys: Feeder, model: FeederModel, idle: Idle, notes: list[str]) -> FeederModel:
+    """The model with the periods whose limits are widened to the idle feeder's worst, as `outside_limits` decides.
+
+    `idle` covers the whole study, and a later forecast can be made from measurements. So it decides only whether to
+    warn or to refuse: with `auto`, each period's own forecast decides its limits.
 
     Raises
     ------
@@ -62,15 +69,20 @@ def should_widen_limits(keys: Feeder, model: FeederModel, idle: Idle, notes: lis
     """
     worst_pu, violations, limit_keys = idle.violations(model)
     if keys.outside_limits == "no_worse":
-        return True
+        return replace(model, widening="always", no_worse=True)
+    if keys.outside_limits == "auto" and not violations:
+        no_worse = is_outside_in_any_step(model)
+        if no_worse:
+            notes.append(f"with all devices off, it is outside its limits in some periods. {HELD_NO_WORSE}")
+        return replace(model, widening="where_outside", no_worse=no_worse)
     if keys.outside_limits == "enforce" or not violations:
-        return False
+        return model
 
     message = _explain_violations(model, violations)
     plausible = worst_pu <= MAX_PLAUSIBLE_VIOLATION_PU and not model.network.voltage_warnings
     if (keys.outside_limits == "auto" and plausible) or _within_limits_when_frozen(keys, model):
-        notes.append(f"{message} The run goes on, and holds them no worse than they are (outside_limits: no_worse)")
-        return True
+        notes.append(f"{message} {HELD_NO_WORSE}")
+        return replace(model, widening="where_outside", no_worse=True)
     raise InputError(
         f"{message} Choose one: widen {limit_keys}; set outside_limits: no_worse, to make them no worse than they are; "
         "or set outside_limits: enforce, to have the devices mend them"
