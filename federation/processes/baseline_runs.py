@@ -1,19 +1,21 @@
-"""Runs one baseline through the run loop, and writes its tables. It needs nothing of the coordinated run."""
+"""Runs one baseline through the run loop, and writes its tables."""
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from flexcore.errors import TdflexError
 from tdflex.agents.aggregator.agent import Aggregator
 from tdflex.agents.baselines.base import BaselineMethod
 from tdflex.agents.baselines.centralized import CentralAgent, Centralized
+from tdflex.agents.baselines.perfect_foresight import Blocks, PerfectForesightAgent, foreseen_feeder
 from tdflex.agents.baselines.uncoordinated import Uncoordinated
 from tdflex.agents.operator.agent import TransmissionAgent
 from tdflex.federation.processes.local_agents import LocalAgents
 from tdflex.federation.processes.run_loop import RunLoop
 from tdflex.federation.scenario.inputs import Inputs, make_feeder, make_transmission_agent, offer_rules
 from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.scenario.system_inputs import Market
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.records import FeederStep, StepRecord, append_tables, start_tables
 from tdflex.federation.store.run_folder import RunFolder
@@ -42,23 +44,63 @@ class Baseline:
     pv_uncontrolled: bool = False
 
 
+PERFECT_FORESIGHT = "perfect_foresight"
 BASELINES = {
     "uncoordinated": Baseline(Uncoordinated, pv_uncontrolled=True),
     "centralized": Baseline(Centralized, CentralAgent),
+    PERFECT_FORESIGHT: Baseline(Centralized, PerfectForesightAgent),
 }
 
 
-def wanted_baselines(scenario: Scenario) -> list[str]:
-    return [name for name in scenario.baseline_names if name in BASELINES]
+def independent_baselines(scenario: Scenario) -> list[str]:
+    """The wanted baselines that need nothing of the coordinated run, and so can run beside it."""
+    return [name for name in scenario.baseline_names if name != PERFECT_FORESIGHT]
 
 
 def run_baseline(name: str, inputs: Inputs, run: RunFolder, progress: Callable[[int], None]) -> Ledger | str:
-    """Its ledger, or why it cannot be run: without coordination the system may have no feasible dispatch at all."""
+    """A rolling baseline's ledger, or why it cannot be run: without coordination there may be no feasible dispatch."""
+    return _run(name, inputs, _transmission_agent(name, inputs), run, progress)
+
+
+def run_perfect_foresight(
+    inputs: Inputs, coordinated: Ledger, run: RunFolder, progress: Callable[[int], None]
+) -> Ledger | str:
+    """As `run_baseline`. It follows the `coordinated` run, at whose mean prices all schemes value stored energy."""
+    foreseen = _foreseen_inputs(inputs)
+    transmission = _transmission_agent(PERFECT_FORESIGHT, foreseen)
+    assert isinstance(transmission, PerfectForesightAgent)
+    transmission.stored_value_per_mwh = coordinated.mean_price_per_mwh
+    return _run(PERFECT_FORESIGHT, foreseen, transmission, run, progress)
+
+
+def _foreseen_inputs(inputs: Inputs) -> Inputs:
+    """The study with windows as long as the run, and with every forecast replaced by what really happens."""
+    scenario = inputs.scenario
+    time = scenario.time
+    devices = sum(len(model.devices) for model in inputs.models.values())
+    blocks = Blocks.of(time.steps, devices, time.horizon)
+    feeders = {}
+    for name, read in inputs.feeders.items():
+        model = foreseen_feeder(read.model, read.measured, scenario.seed, time.windows(), blocks, scenario.in_ac)
+        feeders[name] = replace(read, model=model, measured={})
+    system = inputs.system
+    if isinstance(system, Market):
+        system = replace(system, prices=replace(system.prices, forecast=None))
+    changed = {
+        "time": time.model_copy(update={"horizon": blocks.horizon, "commit": blocks.commit}),
+        "uncertainty": scenario.uncertainty.model_copy(update={"samples": 1}),
+    }
+    return Inputs(scenario.model_copy(update=changed), system, feeders)
+
+
+def _run(
+    name: str, inputs: Inputs, transmission: TransmissionAgent, run: RunFolder, progress: Callable[[int], None]
+) -> Ledger | str:
     scenario = inputs.scenario
     time = scenario.time
     baseline = BASELINES[name]
     topics = Topics(scenario, baseline.method.needs_prices)
-    agents = _agents(baseline, inputs, topics)
+    agents = _agents(baseline, inputs, topics, transmission)
     agents.recorder = recorder = _BaselineRecorder(scenario, agents.aggregators)
     loop = RunLoop(agents, MessageBus(topics, LocalWire(), time.step_minutes), time, range(time.steps))
 
@@ -79,10 +121,14 @@ def run_baseline(name: str, inputs: Inputs, run: RunFolder, progress: Callable[[
     return ledger
 
 
-def _agents(baseline: Baseline, inputs: Inputs, topics: Topics) -> LocalAgents:
+def _transmission_agent(name: str, inputs: Inputs) -> TransmissionAgent:
+    return make_transmission_agent(inputs.scenario, inputs.system, BASELINES[name].transmission)
+
+
+def _agents(baseline: Baseline, inputs: Inputs, topics: Topics, transmission: TransmissionAgent) -> LocalAgents:
     scenario = inputs.scenario
     rules = offer_rules(scenario)
-    agents = LocalAgents(make_transmission_agent(scenario, inputs.system, baseline.transmission))
+    agents = LocalAgents(transmission)
     for own in topics.feeders:
         read = inputs.feeders[own.name]
         agents.aggregators[own] = Aggregator(read.model, rules, baseline.method(read.model, rules))

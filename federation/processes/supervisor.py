@@ -16,7 +16,7 @@ from itertools import cycle
 from pathlib import Path
 
 from flexcore.errors import TdflexError
-from tdflex.federation.processes.baseline_runs import wanted_baselines
+from tdflex.federation.processes.baseline_runs import independent_baselines
 from tdflex.federation.processes.launch import BROKER, LAUNCHER, Event, Job, launcher
 from tdflex.federation.scenario.inputs import Inputs, fingerprints
 from tdflex.federation.scenario.keys import Scenario
@@ -73,7 +73,7 @@ def supervise(
             scenario=scenario,
             fingerprints=fingerprints(inputs),
             federates=[name for name in federates if name not in scenario.external],
-            baselines=wanted_baselines(scenario),
+            baselines=independent_baselines(scenario),
             folder=folder.path,
             segments=segments,
             members=members,

@@ -11,7 +11,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from flexcore.errors import InputError, TdflexError
-from tdflex.federation.processes.baseline_runs import run_baseline, wanted_baselines
+from tdflex.federation.processes.baseline_runs import PERFECT_FORESIGHT, run_baseline, run_perfect_foresight
 from tdflex.federation.processes.federate import serve, serve_all
 from tdflex.federation.processes.supervisor import BASELINE_TASK, SIMULATING, Progress, supervise
 from tdflex.federation.scenario.inputs import Inputs, fingerprints, read_inputs
@@ -165,12 +165,14 @@ def _finish(
     journal = Journal(folder, scenario)
     journal.replay(tables=False)
     baselines: dict[str, Ledger | str] = {}
-    for name in wanted_baselines(scenario):
+    for name in scenario.baseline_names:
+        assert inputs
+        report_steps = _step_reporter(progress, BASELINE_TASK.format(name), scenario)
         if name in finished:
             baselines[name] = finished[name]
+        elif name == PERFECT_FORESIGHT:
+            baselines[name] = run_perfect_foresight(inputs, journal.ledger, folder, report_steps)
         else:
-            assert inputs
-            report_steps = _step_reporter(progress, BASELINE_TASK.format(name), scenario)
             baselines[name] = run_baseline(name, inputs, folder, report_steps)
     journal.summarise(
         None,

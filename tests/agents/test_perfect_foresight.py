@@ -1,0 +1,85 @@
+"""The perfect-foresight baseline: its optimum by hand, that it meets the same loads, and that no scheme beats it."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from flexcore import InputError
+from tdflex.agents.baselines import perfect_foresight
+from tdflex.federation.scenario.loading import load_scenario
+from tests.studies import MIXED, taking_prices
+
+ALL = "baselines=[uncoordinated, centralized, perfect_foresight]"
+ROOMY = "feeders.0.voltage_limits_pu=[0.9, 1.1]"
+PRICES = [90, 88, 85, 83, 80, 30, 25, 20, 60, 70, 65, 60]
+CELL = {"name": "cell", "kind": "storage", "bus": "source", "p_max_kw": 100, "energy_kwh": 600, "soc_min": 0.1}
+
+
+def best_saving(prices, final_mwh):
+    """Of CELL, by a linear program in its discharge. What it ends with is worth the mean price."""
+    drawn_down = np.tril(np.ones((len(prices), len(prices))))
+    most_mwh = np.append(np.full(len(prices) - 1, 0.3 - 0.06), 0.3 - final_mwh)
+    limits = np.vstack([drawn_down, -drawn_down]), np.append(most_mwh, np.full(len(prices), 0.3))
+    return -linprog(np.mean(prices) - np.array(prices), *limits, bounds=(-0.1, 0.1)).fun
+
+
+def run_cell(study, run_here, tmp_path, steps, *keys, **cell):
+    scenario = taking_prices(study, tmp_path, PRICES, forecast=[50] * len(PRICES))
+    scenario["feeders"][0]["devices"] = [CELL | cell]
+    return run_here(scenario, ALL, ROOMY, f"time.steps={steps}", "time.horizon=2", "uncertainty.delta=0.05", *keys)
+
+
+def saved(summary, scheme):
+    return summary["cost"]["uncoordinated"] - summary["cost"][scheme]
+
+
+# With one period committed, the last window has an hour after the run in which to regain 0.1 MWh.
+@pytest.mark.parametrize(("commit", "final_mwh"), [(1, 0.2), (2, 0.3)])
+def test_it_is_the_optimum_of_the_whole_run(study, run_here, tmp_path, commit, final_mwh):
+    summary = run_cell(study, run_here, tmp_path, 10, f"time.commit={commit}", soc_end_min=0.5).summary
+    best = best_saving(PRICES[:10], final_mwh)
+    assert saved(summary, "perfect_foresight") == pytest.approx(best, rel=1e-3)
+    assert max(saved(summary, "coordinated"), saved(summary, "centralized")) < 0.9 * best
+    assert summary["saving"]["share_of_best_percent"] == pytest.approx(100 * summary["saving"]["value"] / best, 1e-3)
+    assert "block_steps" not in summary["references"]["perfect_foresight"]
+
+
+def test_a_long_run_is_solved_in_overlapping_blocks_and_says_so(study, run_here, tmp_path, monkeypatch):
+    monkeypatch.setattr(perfect_foresight, "BLOCK_PERIODS", (6, 6))
+    run = run_cell(study, run_here, tmp_path, 11, soc_end_min=0.1)
+    assert run.summary["references"]["perfect_foresight"]["block_steps"] == 6
+    assert len(run.references["perfect_foresight"].steps) == 11
+    assert 0.9 < saved(run.summary, "perfect_foresight") / best_saving(PRICES[:11], 0.06) < 1.001
+
+
+@pytest.mark.parametrize("keys", [[], ["transmission.power_flow=ac", "uncertainty.source_pu=0.01"]], ids=["dc", "ac"])
+def test_it_meets_the_same_conditions_keeps_the_limits_and_bounds_the_others(study, run_here, keys):
+    keys = [*keys, ALL, "offer.shape=hull", "offer.anchors=4", "transmission.reserve_price=2"]
+    run = run_here(study, *keys, f"feeders.0.devices={MIXED}", "uncertainty.pv_delta=0.1", "time.start=2026-07-15 16:00")
+    best = run.references["perfect_foresight"]
+    for name in ("load", "pv", "outdoor_c"):
+        assert best.series[name].tolist() == pytest.approx(run.series[name].tolist(), abs=1e-12)
+    assert not best.steps.filter(like="violations").any(axis=None) and not best.steps["reserve_mw"].any()
+    assert 0 < max(saved(run.summary, each) for each in ("coordinated", "centralized"))
+    assert max(saved(run.summary, each) for each in ("coordinated", "centralized")) <= 1.01 * saved(
+        run.summary, "perfect_foresight"
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "names"),
+    [
+        ("true", ("uncoordinated", "centralized")),
+        ("no", ()),
+        ("Centralized", ("centralized",)),
+        ("[perfect_foresight, uncoordinated, uncoordinated]", ("uncoordinated", "perfect_foresight")),
+    ],
+)
+def test_baselines_are_true_false_or_named(study, value, names):
+    assert load_scenario(study, [f"baselines={value}"]).baseline_names == names
+
+
+@pytest.mark.parametrize("value", ["best", "[uncoordinated, perfect]"])
+def test_an_unknown_baseline_is_refused_with_the_known_ones(study, value):
+    with pytest.raises(InputError, match=r"baselines.*perfect_foresight"):
+        load_scenario(study, [f"baselines={value}"])
