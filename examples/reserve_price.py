@@ -1,4 +1,7 @@
-"""Each scheme's expected cost against the price of reserve: python reserve_price.py [SCENARIO [PRICE ...]]"""
+"""Each scheme's expected cost against the price of the deviation allowance, which is `reserve_mw`.
+
+python reserve_price.py [SCENARIO [PRICE ...]]
+"""
 
 import sys
 
@@ -24,7 +27,7 @@ figure = Figure(figsize=(6, 3.5), layout="constrained")
 axes = figure.subplots()
 for scheme, (label, line, colour) in SCHEMES.items():
     axes.plot(table[KEY].astype(float), table[f"expected_{scheme}"], line, color=colour, label=label)
-axes.set(xlabel="Reserve price (per MW and hour)", ylabel="Expected cost")
+axes.set(xlabel="Price of the deviation allowance (per MW and hour)", ylabel="Expected cost")
 axes.set_xscale("symlog", linthresh=5)
 axes.set_xticks(table[KEY].astype(float), labels=table[KEY])
 axes.legend(frameon=False)

@@ -7,7 +7,16 @@ from typing import Any
 
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.store.ledger import Ledger
-from tdflex.federation.store.saving import Baselines, cost_by_scheme, cost_parts_by_scheme, saving
+from tdflex.federation.store.saving import (
+    Baselines,
+    baseline_mismatch,
+    cost_basis,
+    cost_by_scheme,
+    cost_parts_by_scheme,
+    ledger_by_scheme,
+    samples_show_spread,
+    saving,
+)
 
 FORMAT = 1
 PACKAGES = ("tdflex", "helics", "numpy", "scipy", "cvxpy", "clarabel", "pandapower", "OpenDSSDirect.py")
@@ -18,8 +27,7 @@ def make_summary(
 ) -> dict[str, Any]:
     """A run's status and totals. The run is complete if `error` is None. The entries of `extra` are added as given."""
     parts = cost_parts_by_scheme(ledger, baselines, "realized")
-    # The realized error alone says nothing of the spread, unless the loads are certain.
-    has_standard_error = scenario.uncertainty.samples > 1 or not scenario.uncertainty.delta
+    has_standard_error = samples_show_spread(scenario)
     summary = {
         "format": FORMAT,
         "status": "failed" if error else "complete",
@@ -28,9 +36,10 @@ def make_summary(
         "fallback_steps": ledger.fallback_steps,
         "cost": cost_by_scheme(parts, baselines),
         "cost_parts": parts,
-        "saving": saving(ledger, baselines, has_standard_error),
+        "saving": saving(ledger, baselines, has_standard_error, cost_basis(scenario), baseline_mismatch(scenario)),
+        "impact": {scheme: each.impact.summary() for scheme, each in ledger_by_scheme(ledger, baselines).items()},
         "validation": ledger.validation,
-        **_ac_entry(ledger),
+        **_transmission_entries(ledger),
         "references": {name: _baseline_entry(outcome) for name, outcome in baselines.items()},
         "seconds": dict(ledger.seconds),
     }
@@ -40,13 +49,17 @@ def make_summary(
 def _baseline_entry(outcome: Ledger | str) -> dict[str, Any]:
     if isinstance(outcome, str):
         return {"error": outcome}
-    return {"validation": outcome.validation, "fallback_steps": outcome.fallback_steps, **_ac_entry(outcome)}
+    return {
+        "validation": outcome.validation,
+        "fallback_steps": outcome.fallback_steps,
+        **_transmission_entries(outcome),
+    }
 
 
-def _ac_entry(ledger: Ledger) -> dict[str, Any]:
-    """A run with a DC transmission flow has no key `ac` at all."""
-    ac = ledger.ac_summary
-    return {"ac": ac} if ac else {}
+def _transmission_entries(ledger: Ledger) -> dict[str, Any]:
+    """A run with a DC flow has no key `ac` at all, and one in which no branch's loading is known has no `branches`."""
+    entries = {"ac": ledger.ac_summary, "branches": ledger.branch_loading.summary()}
+    return {key: entry for key, entry in entries.items() if entry is not None}
 
 
 @cache

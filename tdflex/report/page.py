@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -15,13 +14,15 @@ from tdflex.federation.store.atomic_writes import write_atomically
 from tdflex.federation.store.run_folder import RunFolder
 from tdflex.report import page_feeder_plots as feeder_plots
 from tdflex.report import page_system_plots as system_plots
-from tdflex.report.findings import faults, paragraph
+from tdflex.report import page_tables
+from tdflex.report.findings import paragraph
 from tdflex.report.page_history import FeederHistory, History
 from tdflex.report.page_layout import Plot
 from tdflex.report.page_timeline import Timeline
 from tdflex.report.verdict import verdict
-from tdflex.report.verdict_limits import has_widened_limits
+from tdflex.report.verdict_limits import has_widened_limits, voltage_limits_pu
 from tdflex.results import Run
+from tdflex.results.earlier_summaries import current_summary
 
 MAX_BRANCHES = 20  # in the table of congested ones
 PLOTS_IN_A_ROW = 3
@@ -61,13 +62,17 @@ def write_report(run: Run) -> Path:
         sections.append(_transmission_section(run, history.congested, timeline))
         packed_timeline = timeline.pack()
 
-    seconds = run.summary["seconds"]
+    summary = current_summary(run)
+    seconds = summary["seconds"]
     page = _template().render(
         name=run.path.name,
         scenario=scenario,
-        summary=run.summary,
+        summary=summary,
         verdict=verdict(run),
-        costs=_cost_rows(run.summary),
+        cost_headings=page_tables.COST_HEADINGS,
+        costs=page_tables.cost_groups(summary),
+        impact_headings=[heading for heading, _ in page_tables.IMPACT_COLUMNS.values()],
+        impact=page_tables.impact_rows(summary) if finished_steps else [],
         sections=sections,
         timeline=packed_timeline,
         events=history.events,
@@ -83,19 +88,6 @@ def write_report(run: Run) -> Path:
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string((resources.files("tdflex.report") / "page.html").read_text(encoding="utf-8"))
-
-
-def _cost_rows(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """A row for the coordinated run, and one for each baseline that has a cost."""
-    rows = []
-    for scheme, parts in summary["cost_parts"].items():
-        its_summary = summary if scheme == "coordinated" else summary["references"][scheme]
-        row = {"name": scheme, "total": summary["cost"][scheme], **parts}
-        row["faults"] = faults(its_summary["validation"]) or "none"
-        if "saving" in summary:
-            row["expected"] = summary["saving"]["expected"][scheme]
-        rows.append(row)
-    return rows
 
 
 def _feeder_section(run: Run, time: Time, feeder: Feeder, history: FeederHistory, timeline: Timeline) -> Section:
@@ -120,21 +112,12 @@ def _feeder_section(run: Run, time: Time, feeder: Feeder, history: FeederHistory
             *feeder_plots.curtailment(timeline, history),
             *feeder_plots.reserve(timeline, steps),
         ],
-        feeder_plots.voltages(timeline, history, _voltage_limits_pu(feeder, history)),
+        feeder_plots.voltages(timeline, history, voltage_limits_pu(feeder, history.inventory)),
         feeder_plots.control_positions(timeline, history),
         *_in_rows(feeder_plots.device_states(timeline, history)),
         feeder_plots.inputs(timeline, own_rows(run.series), steps["inside_set"]),
     ]
     return Section(f"Feeder {feeder.name}", _about_feeder(feeder, history, steps, time.hours), rows)
-
-
-def _voltage_limits_pu(feeder: Feeder, history: FeederHistory) -> Sequence[float]:
-    """The limits that the feeder reported, or else the scenario's, or none if those are the network's own."""
-    if history.inventory.v_limits_pu:
-        return history.inventory.v_limits_pu
-    if isinstance(feeder.voltage_limits_pu, str):
-        return ()
-    return feeder.voltage_limits_pu
 
 
 def _in_rows(plots: list[Plot]) -> list[list[Plot]]:

@@ -74,7 +74,7 @@ def validation_lines(validation: dict[str, Any]) -> list[str]:
         lines += _extreme_lines(validation)
     if validation["reserve_max_mw"]:
         beyond_reserve = power_text(validation["beyond_reserve_max_mw"])
-        lines.append(f"Beyond the reserve that goes with each dispatch: up to {beyond_reserve}")
+        lines.append(f"Beyond the deviation allowance (reserve_mw) of each dispatch: up to {beyond_reserve}")
     if validation["loading_max_percent"] is not None:
         lines.append(f"Loading: up to {validation['loading_max_percent']:.1f}% of a rating")
     return lines

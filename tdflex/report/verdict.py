@@ -1,10 +1,11 @@
 """The verdict on a run: a few questions, answered in words for the terminal and the report.
 
-Each question has a function that returns its `Finding`. The three with long answers have modules of their own:
-`verdict_delivery`, `verdict_limits` and `verdict_saving`. A function for one sentence returns an empty text where the
-sentence does not apply.
+Each question has a function that returns its `Finding`. Those with long answers have modules of their own:
+`verdict_delivery`, `verdict_limits`, `verdict_impact` and `verdict_saving`. A function for one sentence returns an
+empty text where the sentence does not apply.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from tdflex.federation.scenario.keys import Scenario
@@ -12,30 +13,36 @@ from tdflex.federation.store.run_folder import RunFolder
 from tdflex.feeders.series.keys import ProfileKeys
 from tdflex.report.findings import FAULTS, Finding, faults, paragraph
 from tdflex.report.verdict_delivery import DELIVERED, was_the_dispatch_delivered
-from tdflex.report.verdict_limits import LIMITS_QUESTION, did_any_limit_break
+from tdflex.report.verdict_impact import figures_sentences, what_it_did_to_the_grid
+from tdflex.report.verdict_limits import did_any_limit_break
 from tdflex.report.verdict_saving import captured_share, what_was_saved
 from tdflex.results import Run
+from tdflex.results.earlier_summaries import current_summary, is_of_earlier_release
 
 __all__ = ["DELIVERED", "Finding", "captured_share", "faults", "verdict"]
 
 
 def verdict(run: Run) -> list[Finding]:
     """Answer the questions that apply to a run, finished or not, in the order in which they are shown."""
-    summary = run.summary
+    summary = current_summary(run)
     validation = summary["validation"]
     folder = RunFolder(run.path)
     scenario = folder.scenario()
+    inventories = folder.inventories()
+    has_baseline = len(summary["impact"]) > 1
 
     findings = []
     if summary["status"] != "complete":
         findings.append(_did_it_finish(summary))
 
     if validation["samples"]:
-        inventories = folder.inventories()
         findings.append(was_the_dispatch_delivered(run, inventories, scenario.offer.tolerance_mw))
-        findings.append(did_any_limit_break(validation, scenario, inventories, folder))
-    elif summary["steps"] and len(run.steps):
-        findings.append(Finding(LIMITS_QUESTION, None, "Not known, as no feeder reported any samples."))
+    has_feeder_steps = summary["steps"] and inventories
+    if has_feeder_steps:
+        limits = did_any_limit_break(summary, scenario, inventories, folder)
+        if not has_baseline:  # with nothing to compare them with, the figures need no question of their own
+            limits = replace(limits, answer=paragraph(limits.answer, figures_sentences(summary["impact"])))
+        findings.append(limits)
 
     # Errors that are drawn lie inside the uncertainty set, so the question is for measured ones.
     left_the_set = validation.get("outside_set", {}).get("steps")
@@ -46,7 +53,9 @@ def verdict(run: Run) -> list[Finding]:
         findings.append(_did_the_grids_settle(summary))
     if summary["fallback_steps"]:
         findings.append(_was_there_always_an_offer(summary))
-    findings.append(what_was_saved(summary))
+    if has_feeder_steps and has_baseline:
+        findings.append(what_it_did_to_the_grid(summary, scenario, inventories))
+    findings.append(what_was_saved(summary, scenario, is_of_earlier_release(run.summary)))
     return findings
 
 
@@ -74,14 +83,32 @@ def _did_reality_stay_inside_the_set(summary: dict[str, Any], target_coverage: f
     validation = summary["validation"]
     outside = validation["outside_set"]
     if not outside["steps"]:
-        return Finding(question, True, f"Yes, in all {summary['steps']:,} steps.")
+        answer = paragraph(f"Yes, in all {summary['steps']:,} steps.", _pv_shortfall_sentence(validation))
+        return Finding(question, True, answer)
 
     faults_outside = faults({key: outside.get(key, 0) for key in FAULTS})
     answer = paragraph(
         _coverage_sentence(validation["coverage"], target_coverage),
         f"Of the {outside['steps']:,} outside it, {faults_outside or 'none broke a limit'}.",
+        _pv_shortfall_sentence(validation),
     )
     return Finding(question, False if faults_outside else None, answer)
+
+
+def _pv_shortfall_sentence(validation: dict[str, Any]) -> str:
+    """PV that has less sun than its set-point needs gives what it has, and the rest reaches the substation."""
+    samples = validation.get("pv_shortfalls")
+    if not samples:
+        return ""
+    amounts = []
+    if validation["outside_set"].get("pv_shortfalls"):
+        amounts.append(f"{validation['outside_set']['pv_shortfalls']:,} of them realized outside the set")
+    if validation.get("pv_shortfall_mwh"):
+        amounts.append(f"{validation['pv_shortfall_mwh']:,.3f} MWh short as realized")
+    details = f" ({', '.join(amounts)})" if amounts else ""
+    return (
+        f"In {samples:,} samples PV had less than its set-point and gave what it had{details}, which is no violation."
+    )
 
 
 def _coverage_sentence(coverage: float, target_coverage: float | None) -> str:

@@ -84,7 +84,7 @@ def _allowed_share(inventory: Inventory) -> float:
 def _delivery_sentence(worst: WorstMiss, has_reserve: bool, tolerance_mw: float, several_feeders: bool) -> str:
     size = power_text(worst.error_mw)
     if has_reserve:
-        size += " beyond the reserve that was bought"
+        size += " beyond the deviation allowance (reserve_mw)"
     if several_feeders:
         size += f" at feeder {worst.feeder}, the worst for its size"
 

@@ -10,18 +10,34 @@ import numpy as np
 
 from tdflex.agents.messages.schema import Inventory
 from tdflex.federation.scenario.keys import Feeder, Scenario
-from tdflex.federation.scenario.names import slug
 from tdflex.federation.store.run_folder import RunFolder
+from tdflex.federation.store.saving import external_feeders
 from tdflex.feeders.files.error_text import listed
 from tdflex.report.findings import FAULTS, Finding, faults, paragraph
+from tdflex.report.verdict_transmission import overload_sentence
 
 LIMITS_QUESTION = "Did any limit break?"
 
 
 def did_any_limit_break(
+    summary: dict[str, Any], scenario: Scenario, inventories: Mapping[str, Inventory], folder: RunFolder
+) -> Finding:
+    """A transmission branch above its rating is bad news, whatever the feeders' samples show."""
+    in_feeders = _in_the_feeders(summary["validation"], scenario, inventories, folder)
+    branch_sentence = overload_sentence(summary)
+    if not branch_sentence:
+        return in_feeders
+    feeder_sentences = in_feeders.answer[0].lower() + in_feeders.answer[1:]
+    return Finding(LIMITS_QUESTION, False, f"Yes. {branch_sentence} In the feeders, {feeder_sentences}")
+
+
+def _in_the_feeders(
     tally: dict[str, Any], scenario: Scenario, inventories: Mapping[str, Inventory], folder: RunFolder
 ) -> Finding:
     """Any fault is bad news. Samples that break only limits that the idle feeder breaks too are neither."""
+    if not tally["samples"]:
+        return Finding(LIMITS_QUESTION, None, "Not known, as no feeder reported any samples.")
+
     feeders = scenario.feeders
     widened = [feeder.name for feeder in feeders if has_widened_limits(feeder, inventories[feeder.name])]
     has_faults = bool(faults(tally))
@@ -45,7 +61,7 @@ def did_any_limit_break(
         _widened_limits_sentence(widened),
         _hunting_sentence(tally),
         _frozen_controls_sentence(feeders, inventories),
-        _overload_sentence(tally, feeders),
+        _loading_sentence(tally, feeders),
     )
     return Finding(LIMITS_QUESTION, good, answer)
 
@@ -53,6 +69,15 @@ def did_any_limit_break(
 def has_widened_limits(feeder: Feeder, inventory: Inventory) -> bool:
     """Whether the feeder's limits are widened to what it reaches with its devices off."""
     return inventory.no_worse or feeder.outside_limits == "no_worse"
+
+
+def voltage_limits_pu(feeder: Feeder, inventory: Inventory) -> Sequence[float]:
+    """The limits that the feeder reported, or else the scenario's, or none if those are the network's own."""
+    if inventory.v_limits_pu:
+        return inventory.v_limits_pu
+    if isinstance(feeder.voltage_limits_pu, str):
+        return ()
+    return feeder.voltage_limits_pu
 
 
 def _outside_stated_limits_sentences(tally: dict[str, Any]) -> str:
@@ -71,10 +96,10 @@ def _uncounted_violations_sentence(
     scenario: Scenario, inventories: Mapping[str, Inventory], folder: RunFolder, widened: Sequence[str]
 ) -> str:
     """An external feeder federate counts its own violations, so its voltages are checked against its counts."""
+    external = external_feeders(scenario)
     names = []
     for feeder in scenario.feeders:
-        is_external = f"feeder-{slug(feeder.name)}" in scenario.external
-        if not is_external or feeder.name in widened or feeder.voltage_limits_pu == "network":
+        if feeder.name not in external or feeder.name in widened or feeder.voltage_limits_pu == "network":
             continue
         low_pu, high_pu = feeder.voltage_limits_pu
         v_pu = _realized_voltages_pu(feeder.name, inventories[feeder.name], folder)
@@ -110,7 +135,7 @@ def _inside_the_set_sentence(tally: dict[str, Any]) -> str:
 def _voltage_range_sentence(tally: dict[str, Any]) -> str:
     if tally["v_min_pu"] is None:
         return ""
-    return f"Voltages ran from {tally['v_min_pu']:.4f} to {tally['v_max_pu']:.4f} p.u."
+    return f"Voltages ran from {tally['v_min_pu']:.4f} to {tally['v_max_pu']:.4f} p.u. in the samples."
 
 
 def _widened_limits_sentence(widened: Sequence[str]) -> str:
@@ -142,7 +167,7 @@ def _may_have_controls(inventory: Inventory) -> bool:
     return bool(inventory.controls) or controls_unknown
 
 
-def _overload_sentence(tally: dict[str, Any], feeders: Sequence[Feeder]) -> str:
+def _loading_sentence(tally: dict[str, Any], feeders: Sequence[Feeder]) -> str:
     """Loading above a rating is mentioned even where no limit makes it a violation."""
     loading_percent = tally["loading_max_percent"] or 0
     if loading_percent <= 100 or tally["loading_violations"]:

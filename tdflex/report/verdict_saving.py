@@ -1,118 +1,201 @@
 """The verdict's answer to "What was saved?".
 
-With the costs of the coordinated run and of its two baselines,
-
-    saving = uncoordinated - coordinated,
-    share  = saving / (uncoordinated - centralized).
-
-The costs are expected ones, from `summary["saving"]`, which `federation/store/saving.py` computes along with the share.
-A run of the first release has no such entry, and its realized costs stand in.
+The figures are those of `summary["saving"]`, which `federation/store/saving.py` defines. Each is said to be realized or
+expected. `summary` is as `current_summary` gives it.
 """
 
 from typing import Any
 
+from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.store.saving import SCHEME_NAMES, Costs, baseline_mismatch, samples_show_spread, saved_by
 from tdflex.report.findings import Finding, faults, paragraph
+from tdflex.results.earlier_summaries import derived_saving
 
 QUESTION = "What was saved?"
 
 HALF_CENT = 0.005  # a smaller amount does not show in two decimals
-NEGLIGIBLE_SAVING = 1e-7  # as a share of the cost: what the solvers' tolerances could account for
-PART_NAMES = {"storage": "stored energy", "reserve": "reserve", "wear": "wear", "comfort": "comfort"}
+PART_NAMES = {"storage": "stored energy", "reserve": "deviation allowance"}  # the others go by their keys
+EARLIER_RELEASE = "An earlier release made these costs; the manual's Upgrading page lists what has been corrected."
 
 
-def what_was_saved(summary: dict[str, Any]) -> Finding:
-    """It is good news unless coordination cost more than none. Without that baseline, it is neither."""
-    if summary["cost"].get("uncoordinated") is None:
-        return Finding(QUESTION, None, _cost_alone_sentences(summary))
+def what_was_saved(summary: dict[str, Any], scenario: Scenario, is_of_earlier_release: bool) -> Finding:
+    """It is good news unless coordination cost more than none. Where the two cannot be compared, it is neither."""
+    if summary["references"] and baseline_mismatch(scenario):
+        answer = f"Not known: there is no saving and no share, since {summary['saving']['reason']}."
+        return Finding(QUESTION, None, paragraph(answer, _cost_sentence(summary)))
 
-    cost = compared_costs(summary)
-    saving = cost["uncoordinated"] - cost["coordinated"]
-    lost_nothing = saving > -HALF_CENT
+    baseline_sentences = [_baseline_sentences(name, baseline) for name, baseline in summary["references"].items()]
+    value = summary["saving"]["value"]
+    if value is None:
+        answer = paragraph(
+            _cost_sentence(summary),
+            _baseline_costs_sentence(summary),
+            _what_to_run_sentence(summary, scenario),
+            _no_bound_sentence(summary) if "centralized" in summary["cost"] else "",
+            *baseline_sentences,
+        )
+        return Finding(QUESTION, None, answer)
+
     answer = paragraph(
-        _saving_sentence(summary, saving, lost_nothing),
+        _share_of_best_sentences(summary),
+        _saving_sentence(summary),
         _parts_sentence(summary),
+        _other_basis_sentence(summary, scenario),
         _buildings_sentence(summary),
-        _share_sentence(summary),
-        _above_central_control_sentence(summary),
-        *(_baseline_sentences(name, baseline) for name, baseline in summary["references"].items()),
+        _no_share_of_best_sentence(summary),
+        _central_control_sentence(summary),
+        _no_bound_sentence(summary),
+        *baseline_sentences,
+        EARLIER_RELEASE if is_of_earlier_release else "",
     )
-    return Finding(QUESTION, lost_nothing, answer)
+    return Finding(QUESTION, not is_loss(value), answer)
 
 
-def compared_costs(summary: dict[str, Any]) -> dict[str, Any]:
-    """The cost of each scheme, by its name, from which savings are taken. It is None for a baseline that failed."""
-    return summary["saving"]["expected"] if "saving" in summary else summary["cost"]
+def is_loss(saving: float) -> bool:
+    return saving <= -HALF_CENT
+
+
+def compared_costs(summary: dict[str, Any]) -> Costs:
+    """The cost of each scheme on the saving's basis."""
+    saving = summary["saving"]
+    return summary["cost"] if saving["basis"] == "realized" else saving["expected"]
+
+
+def expected_saving(summary: dict[str, Any]) -> float | None:
+    """The saving in expected costs, whatever the basis. A run of the first release has none."""
+    saving = summary["saving"]
+    return None if saving["value"] is None else saved_by("coordinated", saving["expected"])
+
+
+def differ_in_sign(realized: float, expected: float) -> bool:
+    """Whether one is a saving and the other a loss, as they are printed."""
+    return is_loss(min(realized, expected)) and max(realized, expected) >= HALF_CENT
 
 
 def captured_share(summary: dict[str, Any]) -> float | None:
-    """The part of central control's saving that coordination keeps, where 1 is all of it.
-
-    It is None where central control saved nothing, or ran on a fallback and so is no optimum.
-    """
-    if "saving" not in summary:
-        return _share_of_realized_costs(summary)
-    percent = summary["saving"]["share_percent"]
+    """The part of central control's saving that coordination keeps, where 1 is all of it, or None if it has none."""
+    saving = summary.get("saving") or derived_saving(summary, "realized", mismatch=None)
+    percent = saving["share_percent"]
     return None if percent is None else percent / 100
 
 
-def central_fallbacks(summary: dict[str, Any]) -> int:
-    """The number of steps in which central control ran on a fallback."""
-    return int(summary["references"].get("centralized", {}).get("fallback_steps", 0))
+def _cost_sentence(summary: dict[str, Any]) -> str:
+    """The coordinated run's own cost, first on the saving's basis."""
+    realized = summary["cost"]["coordinated"]
+    expected = summary["saving"]["expected"]["coordinated"]
+    if expected is None:
+        return f"The realized cost was {realized:,.2f}."
+    if summary["saving"]["basis"] == "realized":
+        return f"The realized cost was {realized:,.2f}, and the expected cost {expected:,.2f}."
+    return f"The expected cost was {expected:,.2f}, and the realized cost {realized:,.2f}."
 
 
-def _share_of_realized_costs(summary: dict[str, Any]) -> float | None:
-    coordinated = summary["cost"].get("coordinated")
-    uncoordinated = summary["cost"].get("uncoordinated")
-    centralized = summary["cost"].get("centralized")
-    if central_fallbacks(summary) or coordinated is None or uncoordinated is None or centralized is None:
-        return None
-    central_saving = uncoordinated - centralized
-    if central_saving <= NEGLIGIBLE_SAVING * abs(uncoordinated):
-        return None
-    return (uncoordinated - coordinated) / central_saving
+def _baseline_costs_sentence(summary: dict[str, Any]) -> str:
+    costs = [
+        f"{summary['cost'][name]:,.2f} with {SCHEME_NAMES[name]}"
+        for name in summary["references"]
+        if summary["cost"][name] is not None
+    ]
+    return f"The realized cost was {' and '.join(costs)}." if costs else ""
 
 
-def _cost_alone_sentences(summary: dict[str, Any]) -> str:
-    """State the realized cost, and why there is no uncoordinated one to compare it with."""
-    cost_sentence = f"The cost was {summary['cost']['coordinated']:,.2f}."
-    if "uncoordinated" not in summary["cost"]:
-        return f"{cost_sentence} Set baselines: true to compare it."
-    return f"{cost_sentence} Without coordination, {summary['references']['uncoordinated']['error']}."
+def _what_to_run_sentence(summary: dict[str, Any], scenario: Scenario) -> str:
+    """The baselines are run last, so an unfinished run may lack one that it asks for."""
+    if not scenario.baseline_names:
+        return "Set baselines: true to compare it."
+    if "uncoordinated" not in scenario.baseline_names:
+        return "Add uncoordinated to baselines for a saving."
+    return "" if summary["references"] else "The baselines have not been run."
 
 
-def _saving_sentence(summary: dict[str, Any], saving: float, lost_nothing: bool) -> str:
+def _share_of_best_sentences(summary: dict[str, Any]) -> str:
+    """Perfect foresight has only a realized saving, so beside an expected one the realized share is given too."""
+    saving = summary["saving"]
+    percent = saving["share_of_best_percent"]
+    best_saving = saved_by("perfect_foresight", summary["cost"])
+    if percent is None or best_saving is None:
+        return ""
+
+    share = f"{percent:z.1f}%"
+    realized_share = f"{100 * saving['realized'] / best_saving:z.1f}%"
+    shares = f"{share} ({saving['basis']})"
+    if realized_share != share:
+        shares += f", or {realized_share} (realized),"
+    block_steps = summary["references"]["perfect_foresight"].get("block_steps")
+    blocks = f", solved in overlapping blocks of {block_steps:,} steps" if block_steps else ""
+    return (
+        f"{shares} of the best saving, which is perfect foresight's {best_saving:,.2f} (realized). "
+        f"That is the optimum in the linear model{blocks}."
+    )
+
+
+def _no_share_of_best_sentence(summary: dict[str, Any]) -> str:
+    """A baseline that failed has a sentence of its own."""
+    reason = summary["saving"]["best_reason"]
+    if not reason or summary["cost"].get("perfect_foresight") is None:
+        return ""
+    return f"There is no share of the best saving, since {reason}."
+
+
+def _saving_sentence(summary: dict[str, Any]) -> str:
+    saving = summary["saving"]
+    value = saving["value"]
+    basis = saving["basis"]
     cost = compared_costs(summary)
-    verb = "is expected to cost" if "saving" in summary else "cost"
+    verb = "cost" if basis == "realized" else "is expected to cost"
     comparison = f"it {verb} {cost['coordinated']:,.2f}, against {cost['uncoordinated']:,.2f} with no coordination."
-    if lost_nothing:
-        return f"{saving:z,.2f}: {comparison}"
-    return f"Nothing. Coordination lost {-saving:,.2f}: {comparison}"
+
+    opens_the_answer = saving["share_of_best_percent"] is None
+    if is_loss(value):
+        return paragraph(
+            "Nothing." if opens_the_answer else "", f"Coordination lost {-value:,.2f} ({basis}):", comparison
+        )
+    return paragraph("" if opens_the_answer else "Coordination saved", f"{value:z,.2f} ({basis}):", comparison)
 
 
 def _parts_sentence(summary: dict[str, Any]) -> str:
     """Split the saving by the parts of the cost, with generation and imbalance together as energy."""
-    if "saving" not in summary:
-        return ""
     parts = dict(summary["saving"]["parts"])
     amounts = {"energy": parts.pop("generation") + parts.pop("imbalance")}
     for key, amount in parts.items():
-        amounts[PART_NAMES[key]] = amount
+        amounts[PART_NAMES.get(key, key)] = amount
     shown = [f"{amount:,.2f} in {name}" for name, amount in amounts.items() if abs(amount) >= HALF_CENT]
     if not shown:
         return ""
-    return f"Its parts: {', '.join(shown)}."
+    return f"The saving's parts: {', '.join(shown)}."
+
+
+def _other_basis_sentence(summary: dict[str, Any], scenario: Scenario) -> str:
+    """Give the saving on the basis that is not the headline's."""
+    realized = summary["saving"]["realized"]
+    expected = expected_saving(summary)
+    if expected is None:
+        return ""
+    if not samples_show_spread(scenario):
+        return "With one sample in each step, the expected figures are only the realized ones."
+    if abs(realized - expected) < HALF_CENT:
+        return "The realized and the expected result are the same."
+
+    if summary["saving"]["basis"] == "realized":
+        subject = "The expected result, which ignores the measured errors,"
+        other = expected
+    else:
+        subject = "The realized result, under one draw of the errors,"
+        other = realized
+    result = f"a loss of {-other:,.2f}" if is_loss(other) else f"a saving of {other:z,.2f}"
+    if differ_in_sign(realized, expected):
+        return f"{subject} differs in sign: it is {result}."
+    return f"{subject} is {result}."
 
 
 def _buildings_sentence(summary: dict[str, Any]) -> str:
     """Buildings can save energy by being less comfortable, so their part comes with the indoor temperatures."""
-    if "saving" not in summary:
-        return ""
     saving = summary["saving"]
-    indoor_c = saving["indoor_c"]
-    if indoor_c["coordinated"] is None or abs(saving["buildings"]) < HALF_CENT:
+    indoor_c = saving.get("indoor_c", {})
+    if indoor_c.get("coordinated") is None or abs(saving["buildings"]) < HALF_CENT:
         return ""
     statement = (
-        f"Buildings account for {saving['buildings']:,.2f} of the energy, and averaged "
+        f"Buildings account for {saving['buildings']:,.2f} of the expected saving in energy, and averaged "
         f"{indoor_c['coordinated']:.1f} °C indoors against {indoor_c['uncoordinated']:.1f} °C"
     )
     if saving["parts"]["comfort"]:
@@ -120,39 +203,33 @@ def _buildings_sentence(summary: dict[str, Any]) -> str:
     return f"{statement}; discomfort_cost would put a price on that."
 
 
-def _share_sentence(summary: dict[str, Any]) -> str:
+def _central_control_sentence(summary: dict[str, Any]) -> str:
+    saving = summary["saving"]
+    central_saving = saved_by("centralized", compared_costs(summary))
+    if central_saving is None:
+        return ""
     share = captured_share(summary)
     if share is None:
-        return _no_share_sentence(summary)
+        return f"There is no share of the central saving, since {saving['reason']}."
 
-    cost = compared_costs(summary)
-    statement = f"Central control would save {cost['uncoordinated'] - cost['centralized']:,.2f}"
+    statement = f"Central control saved {central_saving:,.2f} ({saving['basis']})"
     if share <= 0:
         return f"{statement}."
-    standard_error_percent = summary.get("saving", {}).get("share_error_percent")
-    if standard_error_percent:
-        return f"{statement}; this is {100 * share:.1f} ± {standard_error_percent:.1f}% of that."
-    return f"{statement}; this is {100 * share:.1f}% of that."
+    standard_error = f" ± {saving['share_error_percent']:.1f}" if saving["share_error_percent"] else ""
+    return f"{statement}, and coordination {100 * share:.1f}{standard_error}% of that."
 
 
-def _no_share_sentence(summary: dict[str, Any]) -> str:
-    if "saving" in summary:
-        return f"There is no share, since {summary['saving']['reason']}."
-    fallback_steps = central_fallbacks(summary)
-    if not fallback_steps:
+def _no_bound_sentence(summary: dict[str, Any]) -> str:
+    """Beside a share of the best saving, it is needed only to explain a share above 100% as that is printed."""
+    statement = "Rolling central control is no bound, as it sees one window at a time"
+    if "perfect_foresight" not in summary["cost"]:
+        return f"{statement}; for a bound, run the perfect_foresight baseline."
+    saving = summary["saving"]
+    if saving["share_percent"] is None:
         return ""
-    return f"Central control is no fair baseline: in {fallback_steps} of {summary['steps']} steps it ran on a fallback."
-
-
-def _above_central_control_sentence(summary: dict[str, Any]) -> str:
-    """Explain a share that is above 100% as it is printed."""
-    share = captured_share(summary)
-    if share is None or round(100 * share, 1) <= 100:
-        return ""
-    return (
-        "A share can pass 100% because central control is the optimum of one window in the linear model: "
-        "it sees neither later windows nor the curve of the losses."
-    )
+    if saving["share_of_best_percent"] is None or round(saving["share_percent"], 1) > 100:
+        return f"{statement}."
+    return ""
 
 
 def _baseline_sentences(name: str, baseline: dict[str, Any]) -> str:

@@ -12,7 +12,11 @@ GREY = "#666666"
 
 KIND_COLOURS = {"pv": YELLOW, "storage": BLUE, "hvac": PINK, "ev": GREEN, "heat_pump": ORANGE}
 # The label and the colour of each baseline.
-BASELINE_LINES = {"uncoordinated": ("no coordination", GREY), "centralized": ("central control", GREEN)}
+BASELINE_LINES = {
+    "uncoordinated": ("no coordination", GREY),
+    "centralized": ("central control", GREEN),
+    "perfect_foresight": ("perfect foresight", PINK),
+}
 
 STYLE = {
     "font.size": 9,

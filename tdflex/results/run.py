@@ -93,7 +93,7 @@ class Run:
 
     @cached_property
     def references(self) -> Mapping[str, Tables]:
-        """The tables of the baselines `uncoordinated` and `centralized`, as in `references["centralized"].steps`.
+        """The tables of each baseline, by its name, as in `references["centralized"].steps`.
 
         Each has `steps`, `devices`, `system` and `series`, by attribute or by key. A baseline that was not run, or
         that failed, is left out.

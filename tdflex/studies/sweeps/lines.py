@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tdflex.report.findings import FAULTS
-from tdflex.studies.sweeps.measures import CONFIDENCE, COUNTS
+from tdflex.report.verdict_saving import differ_in_sign
+from tdflex.studies.sweeps.measures import BASIS, CONFIDENCE, COUNTS, bases
 
 MAX_ROWS = 40  # with more cases than this, only their means are printed
 
@@ -22,7 +23,7 @@ STEP_WARNINGS = {
 def table_lines(table: pd.DataFrame, axes: Sequence[str], shown: Sequence[str]) -> list[str]:
     columns = [*axes, "status"]
     if _has_measures(table):
-        columns += [*shown, *COUNTS]
+        columns += [*_with_basis(shown), *COUNTS]
     return _as_lines(table[columns])
 
 
@@ -32,7 +33,16 @@ def mean_lines(means: pd.DataFrame, keys: Sequence[str], shown: Sequence[str], s
         cells[measure] = means.apply(_mean_text, axis=1, measure=measure)
     case_counts = ["seeds", "failed"] if means["failed"].any() else ["seeds"]
     title = f"Means over {seed}, with {CONFIDENCE:.0%} intervals; violations and fallbacks are totals:"
-    return [title, *_as_lines(cells[[*keys, *case_counts, *shown, *COUNTS]])]
+    return [title, *_as_lines(cells[[*keys, *case_counts, *_with_basis(shown), *COUNTS]])]
+
+
+def _with_basis(shown: Sequence[str]) -> list[str]:
+    """The names of some columns do not say whether they are realized or expected, so the basis follows the first."""
+    columns = list(shown)
+    unlabelled = [column for column in shown if column in ("saving", "cost_coordinated")]
+    if unlabelled:
+        columns.insert(columns.index(unlabelled[0]) + 1, BASIS)
+    return columns
 
 
 def _mean_text(row: pd.Series, measure: str) -> str:
@@ -50,16 +60,37 @@ def _mean_text(row: pd.Series, measure: str) -> str:
 
 
 def warnings(table: pd.DataFrame) -> list[str]:
-    """Lines on the complete cases that have no share, or that have violations, fallbacks or unsettled steps."""
+    """Lines on the complete cases whose saving needs care, or that have violations, fallbacks or unsettled steps."""
     if not _has_measures(table):
         return []
     complete = table[table["status"] == "complete"]
-    lines = []
-    reasons = complete["no_share_reason"].dropna()
-    if len(reasons):
-        lines.append(f"Note: {len(reasons)} cases have no share; in the first, {reasons.iloc[0]}.")
+    lines = _saving_notes(complete)
+    overloads = complete["transmission_overload"].dropna()
+    if len(overloads):
+        lines.append(
+            f"Warning: in {len(overloads)} of {len(complete)} complete cases, a transmission branch passed its "
+            f"rating. In the first: {overloads.iloc[0]}"
+        )
     lines += _count_warnings(complete, "samples", SAMPLE_WARNINGS)
     lines += _count_warnings(complete, "steps", STEP_WARNINGS)
+    return lines
+
+
+def _saving_notes(complete: pd.DataFrame) -> list[str]:
+    lines = []
+    for column, share in (("no_share_reason", "share"), ("no_best_share_reason", "share of the best saving")):
+        reasons = complete[column].dropna()
+        if len(reasons):
+            lines.append(f"Note: {len(reasons)} cases have no {share}; in the first, {reasons.iloc[0]}.")
+
+    if len(bases(complete[complete["saving"].notna()])) > 1:
+        lines.append(f"Note: the saving is realized in some cases and expected in others; {BASIS} says which.")
+    both = complete[["saving_realized", "saving_expected"]].dropna().to_numpy()
+    opposed = sum(differ_in_sign(realized, expected) for realized, expected in both)
+    if opposed:
+        lines.append(
+            f"Note: in {opposed} of {len(complete)} complete cases, saving_realized and saving_expected differ in sign."
+        )
     return lines
 
 

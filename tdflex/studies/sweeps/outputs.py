@@ -19,10 +19,11 @@ from tdflex.results import Run
 from tdflex.studies.sweeps import lines as terminal
 from tdflex.studies.sweeps.axes import seed_axis
 from tdflex.studies.sweeps.cases import Case
-from tdflex.studies.sweeps.measures import MEASURES, means, measures
+from tdflex.studies.sweeps.measures import BASIS, MEASURES, bases, means, measures
 
 MAX_MEASURES_SHOWN = 4
-TEXT_COLUMNS = ("status", "no_share_reason", "folder", "error")
+TEXT_COLUMNS = ("status", BASIS, "no_share_reason", "no_best_share_reason", "transmission_overload", "folder", "error")
+LAST_COLUMNS = ("folder", "error")
 NEGATIVE_NUMBER = r"-\d+\.?\d*([eE][-+]?\d+)?"
 LOG_DET_NOT_SHOWN = (
     "Note: log det is not shown, as it does not compare a hull with another shape, or horizons of different lengths."
@@ -65,7 +66,7 @@ def write_outputs(cases: Sequence[Case], axes: list[str], folder: Path, ran: int
         lines = mean_lines if len(cases) > terminal.MAX_ROWS else [*lines, "", *mean_lines]
     if shown:
         drawn_axes = other_axes or axes  # where only the seed varies, the figure is over the seeds
-        titles = {measure: MEASURES[measure] for measure in shown}
+        titles = {measure: MEASURES[measure].format(basis=" or ".join(bases(table))) for measure in shown}
         draw_sweep(table, means(table, drawn_axes), drawn_axes, titles, folder / "sweep")
 
     warnings = _warnings(cases, table, seed)
@@ -93,16 +94,21 @@ def _row(case: Case, mixed_shapes: bool) -> dict[str, Any]:
 
 
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """The columns are a complete case's, if there is one. Cells keep their types, so that counts stay whole."""
-    fullest_row = next((row for row in rows if not row["error"]), rows[0])
-    return pd.DataFrame(rows, columns=list(fullest_row), dtype=object)
+    """Cases may differ in their baselines and feeders, so the table has every column that any of them has.
+
+    Cells keep their types, so that counts stay whole.
+    """
+    columns = dict.fromkeys(column for row in rows for column in row if column not in LAST_COLUMNS)
+    return pd.DataFrame(rows, columns=[*columns, *LAST_COLUMNS], dtype=object)
 
 
 def _measures_to_show(table: pd.DataFrame, log_det_compares: bool) -> list[str]:
+    """One cost is shown: the realized one if any case has that basis, and otherwise the expected one."""
+    hidden = ["expected_coordinated" if "realized" in bases(table) else "cost_coordinated"]
+    if not log_det_compares:
+        hidden.append("log_det_mean")
     known = [measure for measure in MEASURES if measure in table and table[measure].notna().any()]
-    if not log_det_compares and "log_det_mean" in known:
-        known.remove("log_det_mean")
-    return known[:MAX_MEASURES_SHOWN]
+    return [measure for measure in known if measure not in hidden][:MAX_MEASURES_SHOWN]
 
 
 def _warnings(cases: Sequence[Case], table: pd.DataFrame, seed: str | None) -> list[str]:
