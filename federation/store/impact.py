@@ -34,6 +34,7 @@ class Impact:
     """
 
     def __init__(self, inventories: Mapping[str, Inventory], hours: float) -> None:
+        self.inventories = inventories
         self._feeders = {name: _FeederImpact(inventory, hours) for name, inventory in inventories.items()}
 
     def add(self, record: StepRecord) -> None:

@@ -1,10 +1,12 @@
 """The content of a run's summary.json."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from typing import Any
 
+from tdflex.agents.messages.schema import Inventory
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.store.ledger import Ledger
 from tdflex.federation.store.saving import (
@@ -40,20 +42,30 @@ def make_summary(
         "impact": {scheme: each.impact.summary() for scheme, each in ledger_by_scheme(ledger, baselines).items()},
         "validation": ledger.validation,
         **_transmission_entries(ledger),
-        "references": {name: _baseline_entry(outcome) for name, outcome in baselines.items()},
+        "references": {name: _baseline_entry(scenario, name, outcome) for name, outcome in baselines.items()},
         "seconds": dict(ledger.seconds),
     }
     return {**summary, **extra, "versions": _package_versions()}
 
 
-def _baseline_entry(outcome: Ledger | str) -> dict[str, Any]:
+def _baseline_entry(scenario: Scenario, name: str, outcome: Ledger | str) -> dict[str, Any]:
     if isinstance(outcome, str):
         return {"error": outcome}
-    return {
-        "validation": outcome.validation,
-        "fallback_steps": outcome.fallback_steps,
-        **_transmission_entries(outcome),
-    }
+    entry = {"validation": outcome.validation, "fallback_steps": outcome.fallback_steps}
+    if name == "perfect_foresight":
+        entry |= perfect_foresight_blocks(scenario, outcome.impact.inventories)
+    return entry | _transmission_entries(outcome)
+
+
+def perfect_foresight_blocks(scenario: Scenario, inventories: Mapping[str, Inventory]) -> dict[str, int]:
+    """The entry `block_steps`, which a run that was solved as one program does not have."""
+    # This brings in the solvers, which merely reading a run folder should not wait for.
+    from tdflex.agents.baselines.perfect_foresight import Blocks
+
+    time = scenario.time
+    devices = sum(len(inventory.devices) for inventory in inventories.values())
+    blocks = Blocks.of(time.steps, devices, time.horizon)
+    return {"block_steps": blocks.horizon} if blocks.commit < time.steps else {}
 
 
 def _transmission_entries(ledger: Ledger) -> dict[str, Any]:

@@ -12,7 +12,7 @@ COST_HEADINGS = {
     "generation": "generation",
     "imbalance": "imbalance",
     "storage": "energy from storage",
-    "reserve": "deviation allowance (reserve)",
+    "reserve": "deviation allowance (reserve_mw)",
     "wear": "wear",
     "comfort": "comfort",
 }

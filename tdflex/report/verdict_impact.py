@@ -67,7 +67,7 @@ def what_it_did_to_the_grid(
 
 def figures_sentences(impact: Mapping[str, Mapping[str, Figures]]) -> str:
     """Give each scheme's figures. Of several feeders, they are the extremes, and the total of the curtailment."""
-    opening = "As realized at the worst feeder, with" if len(impact["coordinated"]) > 1 else "As realized, with"
+    opening = "Realized extremes over the feeders, with" if len(impact["coordinated"]) > 1 else "As realized, with"
     sentences = []
     for scheme, by_feeder in impact.items():
         text = _figures_text(_over_feeders(list(by_feeder.values())), several_feeders=len(by_feeder) > 1)

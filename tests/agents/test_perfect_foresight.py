@@ -55,7 +55,9 @@ def test_a_long_run_is_solved_in_overlapping_blocks_and_says_so(study, run_here,
 @pytest.mark.parametrize("keys", [[], ["transmission.power_flow=ac", "uncertainty.source_pu=0.01"]], ids=["dc", "ac"])
 def test_it_meets_the_same_conditions_keeps_the_limits_and_bounds_the_others(study, run_here, keys):
     keys = [*keys, ALL, "offer.shape=hull", "offer.anchors=4", "transmission.reserve_price=2"]
-    run = run_here(study, *keys, f"feeders.0.devices={MIXED}", "uncertainty.pv_delta=0.1", "time.start=2026-07-15 16:00")
+    run = run_here(
+        study, *keys, f"feeders.0.devices={MIXED}", "uncertainty.pv_delta=0.1", "time.start=2026-07-15 16:00"
+    )
     best = run.references["perfect_foresight"]
     for name in ("load", "pv", "outdoor_c"):
         assert best.series[name].tolist() == pytest.approx(run.series[name].tolist(), abs=1e-12)

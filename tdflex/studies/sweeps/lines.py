@@ -83,6 +83,8 @@ def _saving_notes(complete: pd.DataFrame) -> list[str]:
         if len(reasons):
             lines.append(f"Note: {len(reasons)} cases have no {share}; in the first, {reasons.iloc[0]}.")
 
+    if (complete["share_percent"].astype(float).round(1) > 100).any():
+        lines.append("Note: share_percent passes 100, as central control is no bound; perfect_foresight is.")
     if len(bases(complete[complete["saving"].notna()])) > 1:
         lines.append(f"Note: the saving is realized in some cases and expected in others; {BASIS} says which.")
     both = complete[["saving_realized", "saving_expected"]].dropna().to_numpy()
