@@ -4,7 +4,7 @@ Each feeder hands the operator its constraints themselves, in place of a region 
 optimisation over these is then the central one. This is the only scheme in which the operator's side sees a feeder's
 model, so it cannot run over HELICS, and the two sides share the `ExactSet` instead of exchanging messages about it.
 
-Its cost is no lower bound. It looks no further than the window, and works in the linear model with back-offs. Its
+Its cost is no lower bound. It looks no further than the window, and does not see the curvature of the losses. Its
 recourse is that of `RobustScheduleProblem`: within the period, along a few directions of the error, by the controls
 that move the substation's power. Lossy batteries' storage modes are chosen beforehand. Nor need it be firm: without a
 reserve price, it passes errors on to the substation for nothing.
@@ -127,13 +127,14 @@ class Centralized(BaselineMethod):
     """The feeder's side: an `OfferMethod` whose set is the `ExactSet`."""
 
     needs_prices = True
+    exact_set_type = ExactSet
     _exact_set: ExactSet
 
     def offer(self, request: OfferRequest) -> tuple[LocalOffer, OfferLog]:
         window = self._window(request)
         forecast = PriceForecast.of(request, window)
         window = with_storage_modes(window, forecast, request.stopwatch)
-        self._exact_set = ExactSet(window, forecast, self.rules)
+        self._exact_set = self.exact_set_type(window, forecast, self.rules)
         return LocalOffer(step=request.step, flexibility=self._exact_set), OfferLog(step=request.step)
 
     def disaggregate(self, dispatch: Dispatch) -> Plan:

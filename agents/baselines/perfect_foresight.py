@@ -4,20 +4,23 @@ It is the program of `centralized.py` with a window as long as the run, and with
 forecast. So it has no forecast errors, and needs no recourse and no reserve. Whatever another scheme does within the
 limits is feasible in it, which makes its saving a bound on theirs.
 
-That bound is exact in the linear model, up to the back-offs and the storage modes. The program does not see the
-curvature of the losses, which the AC simulation charges to it as to every scheme. A run that is too long for one
-program is solved in overlapping blocks.
+Its limits are those of the linear model, with back-offs and storage modes. Its cost also has the curvature of the
+losses, since the AC simulation charges that to every scheme. So the bound is as good as those two approximations. A run
+that is too long for one program is solved in overlapping blocks.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from flexcore.devices.base import Device
 from flexcore.devices.storage import Storage
-from tdflex.agents.baselines.centralized import CentralAgent
+from flexcore.offers.cones import ConicSet
+from tdflex.agents.baselines.centralized import CentralAgent, Centralized, ExactSet
+from tdflex.agents.baselines.loss_curvature import loss_factor, with_loss_costs
 from tdflex.agents.feeder.conditions import draw
 from tdflex.agents.messages.schema import Prices
 from tdflex.agents.model.feeder_model import FeederModel
@@ -109,6 +112,25 @@ def _with_final_limit(device: Device, hours_after_run: float) -> Device:
         return device
     rechargeable_soc = hours_after_run * device.charge_efficiency * device.charge_max_kw / device.energy_kwh
     return device.model_copy(update={"soc_end_min": max(device.soc_end_min - rechargeable_soc, 0.0)})
+
+
+class ExactSetWithLosses(ExactSet):
+    """Each schedule also costs the losses that the linear model leaves out, at the expected prices."""
+
+    @cached_property
+    def _loss_factor(self) -> np.ndarray:
+        return loss_factor(self.window)
+
+    def conic(self) -> ConicSet:
+        if self._schedules is None:
+            return super().conic()
+        return with_loss_costs(super().conic(), self._schedules.scaled, self.window, self._loss_factor, self._prices)
+
+
+class PerfectForesight(Centralized):
+    """The feeder's side: an `OfferMethod` for a `ForeseenFeeder`."""
+
+    exact_set_type = ExactSetWithLosses
 
 
 class PerfectForesightAgent(CentralAgent):

@@ -8,7 +8,7 @@ from flexcore.errors import TdflexError
 from tdflex.agents.aggregator.agent import Aggregator
 from tdflex.agents.baselines.base import BaselineMethod
 from tdflex.agents.baselines.centralized import CentralAgent, Centralized
-from tdflex.agents.baselines.perfect_foresight import Blocks, PerfectForesightAgent, foreseen_feeder
+from tdflex.agents.baselines.perfect_foresight import Blocks, PerfectForesight, PerfectForesightAgent, foreseen_feeder
 from tdflex.agents.baselines.uncoordinated import Uncoordinated
 from tdflex.agents.operator.agent import TransmissionAgent
 from tdflex.federation.processes.local_agents import LocalAgents
@@ -48,7 +48,7 @@ PERFECT_FORESIGHT = "perfect_foresight"
 BASELINES = {
     "uncoordinated": Baseline(Uncoordinated, pv_uncontrolled=True),
     "centralized": Baseline(Centralized, CentralAgent),
-    PERFECT_FORESIGHT: Baseline(Centralized, PerfectForesightAgent),
+    PERFECT_FORESIGHT: Baseline(PerfectForesight, PerfectForesightAgent),
 }
 
 

@@ -62,10 +62,20 @@ def test_it_meets_the_same_conditions_keeps_the_limits_and_bounds_the_others(stu
     for name in ("load", "pv", "outdoor_c"):
         assert best.series[name].tolist() == pytest.approx(run.series[name].tolist(), abs=1e-12)
     assert not best.steps.filter(like="violations").any(axis=None) and not best.steps["reserve_mw"].any()
-    assert 0 < max(saved(run.summary, each) for each in ("coordinated", "centralized"))
-    assert max(saved(run.summary, each) for each in ("coordinated", "centralized")) <= 1.01 * saved(
-        run.summary, "perfect_foresight"
-    )
+    rolling = max(saved(run.summary, each) for each in ("coordinated", "centralized"))
+    assert 0 < rolling <= saved(run.summary, "perfect_foresight")
+
+
+def test_at_one_price_it_finds_the_least_losses(study, run_here, tmp_path):
+    """The linear model would have the battery discharge at its full 1.5 MW, far past the least losses."""
+    scenario = taking_prices(study, tmp_path, [50] * 6)
+    scenario["feeders"][0]["devices"] = [
+        CELL | {"bus": "end", "p_max_kw": 1500, "energy_kwh": 30_000, "soc_end_min": 0.1}
+    ]
+    run = run_here(scenario, ALL, ROOMY, "uncertainty.delta=0", "offer.shape=hull", "offer.anchors=2")
+    # At the least losses the battery supplies the far load, so that little power crosses the lines.
+    assert run.references["perfect_foresight"].steps["realized_mw"].abs().max() < 0.1
+    assert saved(run.summary, "perfect_foresight") > max(saved(run.summary, "centralized"), 0)
 
 
 @pytest.mark.parametrize(
