@@ -16,6 +16,7 @@ from flexcore.problems.problem import Problem
 MATRICES = ("W", "Theta", "D", "B")
 VECTORS = ("lower", "upper", "b", "period", "device")
 REQUIRED = ("W", "D", *VECTORS)
+KNOWN = (*MATRICES, *VECTORS, "recourse_only")
 MAX_BYTES = 2_000_000_000
 MAX_COEFFICIENTS = 100_000_000  # of the affine policy, which is a dense matrix
 MAX_REPORTED = 3  # entries of a vector that are wrong in the same way
@@ -44,7 +45,7 @@ def read_problem(path: str | Path) -> Problem:
     misspelt = [name for name in variables if name.lower() == "theta"]
     if misspelt and "Theta" not in variables:
         raise InputError(f"{path}: {misspelt[0]} is not read; name it Theta")
-    arrays = {name: value for name, value in variables.items() if name in MATRICES + VECTORS}
+    arrays = {name: value for name, value in variables.items() if name in KNOWN}
     try:
         return make_problem(**arrays)
     except InputError as error:
@@ -79,6 +80,9 @@ def make_problem(**arrays: Any) -> Problem:
         Each control's period, from 1 to T.
     device : (N,) array
         A whole number that labels each control's device.
+    recourse_only : (N,) array, optional
+        1 for a control that only responds to errors and is zero when there is none, as those of a tolerance are, and 0
+        for the others. Such a control needs bounds of equal size on both sides, and may be in no other constraint.
 
     Returns
     -------
@@ -95,13 +99,19 @@ def make_problem(**arrays: Any) -> Problem:
     _check_values(converted)
     for name in ("period", "device"):
         converted[name] = converted[name].astype(int)
-    return Problem(**converted)
+    if "recourse_only" in converted:
+        converted["recourse_only"] = converted["recourse_only"].astype(bool)
+    problem = Problem(**converted)
+    _check_recourse_only(problem)
+    return problem
 
 
 def write_problem(problem: Problem, path: str | Path) -> None:
     """Write a .mat file that `read_problem` reads."""
     W, Theta = problem.take(np.arange(len(problem.lower)))
     vectors = {name: getattr(problem, name) for name in VECTORS}
+    if problem.recourse_only is not None:
+        vectors["recourse_only"] = problem.recourse_only.astype(float)
     _save(path, {"W": W, "Theta": Theta, "D": problem.D, "B": problem.B, **vectors})
 
 
@@ -156,9 +166,8 @@ def _save(path: str | Path, variables: dict[str, Any]) -> None:
 
 def _convert(arrays: dict[str, Any]) -> dict[str, Any]:
     """The matrices as sparse ones and the vectors as flat ones, all in floating point."""
-    known = MATRICES + VECTORS
     errors = [f"{name} is missing" for name in REQUIRED if name not in arrays]
-    errors += [f"{name} is not one of {', '.join(known)}" for name in arrays if name not in known]
+    errors += [f"{name} is not one of {', '.join(KNOWN)}" for name in arrays if name not in KNOWN]
     converted: dict[str, Any] = {}
     for name, given in arrays.items():
         sparse = sp.issparse(given)
@@ -188,6 +197,8 @@ def _check_shapes(arrays: dict[str, Any]) -> None:
     given = [name for name in ("B", "Theta") if name in arrays and min(arrays[name].shape) > 0]
     KT = max((arrays[name].shape[1] for name in given), default=T)
     shapes = {"Theta": (m, KT), "D": (T, N), "B": (T, KT), "lower": (m,), "upper": (m,), "period": (N,), "device": (N,)}
+    if "recourse_only" in arrays:
+        shapes["recourse_only"] = (N,)
     for name in ("Theta", "B"):
         if name not in given:
             arrays[name] = sp.csr_array(shapes[name])
@@ -230,5 +241,21 @@ def _check_values(arrays: dict[str, Any]) -> None:
     report("b", ~np.isfinite(arrays["b"]), "use a finite number")
     report("period", ~np.isin(arrays["period"], np.arange(1, T + 1)), f"periods are whole numbers from 1 to {T}")
     report("device", ~np.isfinite(device) | (device != np.round(device)), "label devices with whole numbers")
+    if "recourse_only" in arrays:
+        report("recourse_only", ~np.isin(arrays["recourse_only"], (0, 1)), "use 0 or 1")
     if errors:
         raise InputError(*errors)
+
+
+def _check_recourse_only(problem: Problem) -> None:
+    """The solvers take such a control to be centred on zero, and to be limited by nothing but its bounds."""
+    if problem.recourse_only is None:
+        return
+    low, high = problem.bounds
+    is_centred = np.isfinite(high) & (low == -high)
+    other_rows = np.setdiff1d(np.arange(problem.W.shape[0]), problem.bound_constraints)
+    is_in_other_row = np.isin(np.arange(problem.N), problem.W[other_rows].indices)
+    unsuited = np.flatnonzero(problem.recourse_only & (is_in_other_row | ~is_centred))
+    remedy = "give that control bounds of equal size on both sides and no other row of W, or use 0"
+    if len(unsuited):
+        raise InputError(*(f"recourse_only({control + 1}) is 1: {remedy}" for control in unsuited[:MAX_REPORTED]))

@@ -70,7 +70,8 @@ class FeederOffer:
         anchor_gammas = policy.P[:, T:].T + policy.gamma
         gammas = np.vstack([anchor_gammas, policy.gamma])  # the centre comes last, as in `Terms`
         reserve_mw = needed_reserve_mw(self.window, gammas, np.array(policy.recourse_gains()), self.corrected)
-        has_firm_ellipsoid = by_xi.any()  # if not, the centre is just one more anchor
+        uses_tolerance = policy.L[~self.offer.problem.dispatchable].any()
+        has_firm_ellipsoid = by_xi.any() or uses_tolerance  # if not, the centre is just one more anchor
         if has_firm_ellipsoid:
             reserve_mw[-1] = tolerance_mw
         return replace(own, reserve_mw=reserve_mw)

@@ -84,8 +84,7 @@ class AnchorProblem:
         self._problem = problem
         self._costs = costs
         self._L = L
-        # Where reserve is paid for, the tolerance must not be a free way to pass errors on.
-        self._tolerance_mw = 0.0 if L is None else tolerance_mw
+        self._tolerance_mw = tolerance_mw
         self._backoffs = BackOffs.none(window)
         self._scenarios = list(scenarios)  # those that have no anchor yet
         self._responses: list[Offer] = []  # to each of them
@@ -105,7 +104,7 @@ class AnchorProblem:
         failed = [k for k, check in enumerate(checks) if not holds_in_ac(check)]
         for k, response in enumerate(self._responses):
             if k not in failed:
-                self.anchors.append(_as_anchor(self._problem, response.policy.gamma, response.policy.L))
+                self.anchors.append(point_offer(self._problem, response.policy.gamma, response.policy.L))
         if not failed:
             return True
         self._scenarios = [self._scenarios[k] for k in failed]
@@ -133,13 +132,13 @@ def _uncoordinated_anchor(
 
 
 def _as_anchor(problem: Problem, gamma: np.ndarray, L: np.ndarray) -> Offer:
-    """The schedule gamma + L zeta as an offer for `problem`. If it leaves out the tolerance, that is not used."""
+    """The fleet's schedule gamma + L zeta as an offer. If L leaves out the tolerance, that is not used."""
     gamma = np.pad(gamma, (0, problem.N - len(gamma)))
     L = np.pad(L, ((0, problem.N - len(L)), (0, 0)))
     return point_offer(problem, gamma, L)
 
 
 def _flexibility_mw(problem: Problem) -> float:
-    """Half the range of the substation's power that the controls' bounds allow, in the widest period."""
-    range_mw = abs(problem.D) @ np.ptp(problem.bounds, axis=0)
+    """Half the range of the substation's power that the devices' bounds allow, in the widest period."""
+    range_mw = abs(problem.D) @ (np.ptp(problem.bounds, axis=0) * problem.dispatchable)
     return max(float(range_mw.max()) / 2, 1e-12)

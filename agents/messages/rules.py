@@ -12,8 +12,8 @@ class OfferRules:
     horizon : int
         The number of periods in a window.
     tolerance_mw : float
-        The error that may reach the substation unpaid, even from a firm offer. The problem models it as one more
-        device there, whose T controls come after the fleet's.
+        The error that may reach the substation unpaid, even from a firm offer. The problem has T controls for it,
+        which come after the fleet's. They only respond to errors, and deliver no part of a dispatch.
     causal : bool
         Whether a set-point may use only the forecast errors up to its own period.
     reserve_price : float or None

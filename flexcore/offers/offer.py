@@ -78,6 +78,8 @@ class Offer:
     def certify(self, causal: bool = False) -> None:
         """Check that every trajectory is delivered, within every limit, under every forecast error.
 
+        With no error, the devices must deliver it alone, without the substation's tolerance.
+
         Parameters
         ----------
         causal : bool
@@ -92,6 +94,9 @@ class Offer:
         substation_size = abs(self.problem.D) @ self.control_size + np.abs(self.problem.b)
         if not (imbalance <= ROUNDING * substation_size.max()).all():
             raise SolverError(f"the policy misses the substation's power by {imbalance.max():.3g}")
+        free_of_errors = self.policy.error_period(self.problem) == 0
+        if self.policy.X[np.ix_(~self.problem.dispatchable, free_of_errors)].any():
+            raise SolverError("the policy uses the substation's tolerance when there is no forecast error")
         kept = self.excess <= self.rounding
         if not kept.all():
             broken = int(np.argmin(kept))

@@ -71,6 +71,9 @@ class Problem:
         A label for each control's device.
     limit : (m,) array of int, optional
         Each constraint's position in `limit_names`, which is the same in every period.
+    recourse_only : (N,) array of bool, optional
+        The controls that only respond to errors, and are zero when there is none: the substation's tolerance. Each has
+        bounds of equal size on both sides, and is in no other constraint.
     """
 
     W: sp.csr_array
@@ -85,6 +88,7 @@ class Problem:
     blocks: tuple[ConstraintBlock, ...] = ()
     limit: np.ndarray | None = None
     limit_names: tuple[str, ...] = ()
+    recourse_only: np.ndarray | None = None
 
     @property
     def N(self) -> int:
@@ -102,6 +106,13 @@ class Problem:
     def zeta_period(self) -> np.ndarray:
         """(KT,): the period of each entry of zeta."""
         return np.repeat(np.arange(1, self.T + 1), self.K)
+
+    @property
+    def dispatchable(self) -> np.ndarray:
+        """(N,): whether each control may help to deliver a dispatch, as all do but those that are `recourse_only`."""
+        if self.recourse_only is None:
+            return np.ones(self.N, dtype=bool)
+        return ~self.recourse_only
 
     @cached_property
     def certain(self) -> bool:
@@ -205,7 +216,10 @@ class Problem:
         return replace(self, Theta=tidy(factor * self.Theta), B=tidy(factor * self.B), blocks=blocks)
 
     def with_tolerance(self, tolerance: float) -> "Problem":
-        """The problem in which p0 may be missed by `tolerance` MW, through a device of that size at the substation."""
+        """The problem in which errors may move p0 by up to `tolerance` MW.
+
+        It has T more controls, which stand at the substation and are `recourse_only`.
+        """
         if tolerance == 0:
             return self
         T = self.T
@@ -226,7 +240,19 @@ class Problem:
             device=np.append(self.device, np.full(T, self.device.max(initial=0) + 1)),
             limit=limit,
             limit_names=(*self.limit_names, "the substation's tolerance"),
+            recourse_only=np.append(~self.dispatchable, np.ones(T, dtype=bool)),
         )
+
+    def with_tolerance_unused(self) -> "Problem":
+        """The same controls and constraints, with bounds that hold the `recourse_only` controls at zero."""
+        if self.recourse_only is None:
+            return self
+        bounded_control, _ = first_entries(self.W, self.bound_constraints)
+        their_bounds = self.bound_constraints[~self.dispatchable[bounded_control]]
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        lower[their_bounds] = upper[their_bounds] = 0
+        return replace(self, lower=lower, upper=upper)
 
     def describe(self, row: int) -> str:
         """A constraint's name for messages. If the problem has no names, it is the row of W, counted from 1."""

@@ -147,6 +147,8 @@ def best_responses(
 
     All have the recourse `L` if it is given. `RobustScheduleProblem` states the program.
     """
+    if costs.reserve_price is not None:  # the tolerance must not be a free way to pass errors on
+        problem = problem.with_tolerance_unused()
     first, *rest = scenarios
     found = solve_robust_schedule(problem, costs, first.prices, L, slope=first.slope, assumed=first.assumed)
     if found is None:
@@ -183,7 +185,8 @@ def with_anchors(core: Offer, anchors: Sequence[Offer], costs: Costs) -> Offer:
     else:
         higher = np.hstack([each.L - own.L for each in schedules])
         policy = PricedHullPolicy(P, own.L, own.gamma, higher, problem.T)
-        reserve_mw = np.array([passed_on(problem, each.L) for each in (*schedules, own)])
+        of_devices = problem.dispatchable[:, None]  # what a tolerance absorbs is passed on too, and needs reserve
+        reserve_mw = np.array([passed_on(problem, each.L * of_devices) for each in (*schedules, own)])
 
     cost = np.array([*(costs.of(gamma) for gamma in gammas), _cost_on_ellipsoid(own, costs)])
     terms = Terms(reserve_mw, cost, costs.linear @ own.P, costs.reserve_price)
@@ -216,4 +219,5 @@ def hull_of(
             break
     if not (ellipsoid or anchors):
         raise EmptyRegionError("no schedule keeps the limits under every load error, even if all of it is passed on")
-    return with_anchors(ellipsoid or anchors[0], anchors, costs)
+    core = replace(ellipsoid or anchors[0], problem=problem)
+    return with_anchors(core, anchors, costs)

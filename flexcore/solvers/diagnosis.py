@@ -39,9 +39,9 @@ def explain(
     Parameters
     ----------
     problem : Problem
-        Without the device that stands for the tolerance.
+        Without the tolerance.
     error : EmptyRegionError
-        What the problem raised with that device.
+        What the problem raised with it.
     causal : bool
         Whether the policy must be causal.
     delta : float or None
@@ -97,12 +97,15 @@ def _has_offer(problem: Problem, causal: bool) -> bool:
     try:
         if problem.certain:
             Schedules(problem).cheapest(np.zeros(problem.T))
-        elif is_small(problem):
+            return True
+        scaled = ScaledProblem(problem, causal)
+        only_tolerance_moves = scaled.flexible.any() and not scaled.without_tolerance(scaled.D).nnz
+        if is_small(problem) or only_tolerance_moves:  # the splitting solver needs an offer with some extent
             from flexcore.solvers.conic.program import ConicSolver  # importing cvxpy takes longer than most solves
 
-            ConicSolver(ScaledProblem(problem, causal), Ellipsoid, "affine", "clarabel").interior()
+            ConicSolver(scaled, Ellipsoid, "affine", "clarabel").interior()
         else:
-            SplittingSolver(ScaledProblem(problem, causal), Ellipsoid, ANY_GAP).solve(max_iterations=MAX_ITERATIONS)
+            SplittingSolver(scaled, Ellipsoid, ANY_GAP).solve(max_iterations=MAX_ITERATIONS)
     except (EmptyRegionError, SolverError):
         return False
     return True

@@ -23,8 +23,8 @@ def symmetric_rotation(scaled: ScaledProblem, X: np.ndarray) -> np.ndarray:
 
 
 def power_within_equalities(scaled: ScaledProblem, equalities: Constraints) -> np.ndarray:
-    """D (T, n) projected on the null space of the `equalities`. Its range is where p0 can move while they hold."""
-    D = scaled.D.toarray()
+    """The devices' D (T, n) on the null space of the `equalities`. Its range is where a dispatch can move with them."""
+    D = scaled.without_tolerance(scaled.D).toarray()
     if not len(equalities):
         return D
     held = scipy.linalg.orth(equalities.A.toarray().T, rcond=RANK_TOLERANCE)

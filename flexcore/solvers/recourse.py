@@ -14,7 +14,7 @@ from flexcore.solvers.constraints import Constraints
 from flexcore.solvers.scaling import ScaledProblem
 
 # A control whose entry of D is under this share of the largest, such as reactive power, does not respond. That assumes
-# that all controls have one unit.
+# that all the devices' controls have one unit.
 LEAST_SENSITIVITY = 0.3
 RECOURSE_COST = 1e-4  # share of the price level for each MW of recourse, so that there is none that nothing pays for
 LEAST_RESERVE_COST = RECOURSE_COST / 10  # so that r is no larger than it must be, even where reserve is free
@@ -59,7 +59,9 @@ class Recourse:
         self._scaled = scaled
 
         sensitivity = np.asarray(problem.D[:, scaled.free].sum(axis=0))
-        self.controls = np.flatnonzero(np.abs(sensitivity) >= LEAST_SENSITIVITY * np.abs(sensitivity).max(initial=0))
+        largest = np.abs(sensitivity[scaled.dispatchable]).max(initial=0)
+        is_sensitive = np.abs(sensitivity) >= LEAST_SENSITIVITY * largest
+        self.controls = np.flatnonzero(is_sensitive | ~scaled.dispatchable)
         self.sign = -np.sign(sensitivity[self.controls])
         self._period = scaled.period[self.controls] - 1
         self._D_mw = sp.coo_array(scaled.D_mw[:, self.controls])

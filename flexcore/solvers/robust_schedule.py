@@ -39,6 +39,9 @@ In (4), D and B_t (K,) are the effects on p0 of the controls and of period t's o
 most that the controls can move p0. It assumes that no other period's error or controls move p0, as is so for a feeder.
 Otherwise r is not the true reserve, which `passed_on` gives.
 
+A tolerance only responds to errors. Its entries of x have no part in p0, and the schedule has zeros in their place,
+which keep (2) if any value does.
+
 With a given recourse L, or with no errors, the half ranges are the constants of `Schedules`, and only x, c, (1) and (2)
 remain. `recourse.py` has (2) to (6).
 """
@@ -166,7 +169,7 @@ class RobustScheduleProblem:
     def offer(self, z: np.ndarray) -> Offer:
         """The single trajectory, with its recourse, at the point z of `conic`. It is not certified."""
         program = self._program()
-        point = self._fixed.offer(z[program.x])
+        point = self._fixed.offer(np.where(self.scaled.dispatchable, z[program.x], 0))
         L = self._fixed.L if self._recourse is None else self._recourse.L(z[program.a])
         return replace(point, problem=self._original, policy=replace(point.policy, L=L + self.pinned.L))
 
@@ -255,7 +258,8 @@ class RobustScheduleProblem:
 
         g_mw = scaled.problem.D @ scaled.centre + scaled.problem.b
         unit_mw = max(float(scaled.reach_mw.max()), 1e-12)
-        return _Program(program.conic_set(scaled.D_mw, g_mw), len(scaled.coupling), x, a, unit_mw)
+        G_mw = scaled.without_tolerance(scaled.D_mw)
+        return _Program(program.conic_set(G_mw, g_mw), len(scaled.coupling), x, a, unit_mw)
 
     @cached_property
     def _device_constraints(self) -> Constraints:

@@ -32,14 +32,15 @@ class ScaledProblem:
     Attributes
     ----------
     free : (n,) array of int
-        The positions of the free controls. `scale`, `period`, `device` and `bounded` (on both sides) are for these.
+        The positions of the free controls. `scale`, `period`, `device`, `dispatchable` and `bounded` (on both sides)
+        are for these.
     centre : (N,) array
         For all controls, in their units.
     reach_mw : (T,) array
-        The most that the controls can move p0 from its value at x = 0, for x in [-1, 1]. `per_reach` is its
-        reciprocal, or 1 where it is zero.
+        The most that the controls can move p0 from its value at x = 0, for x in [-1, 1]. A tolerance may dwarf the
+        devices, so it counts only where they cannot move. `per_reach` is the reciprocal, or 1 where there is no reach.
     flexible : (T,) array of bool
-        The periods in which they can move it at all.
+        The periods in which the controls can move p0 at all, if only in response to errors.
     D : (T, n) sparse matrix
     B : (T, KT) array
         The effects of x and zeta on p0, as shares of `reach_mw`. `D_mw` is the first in MW.
@@ -65,6 +66,7 @@ class ScaledProblem:
         self.free = _free_controls(problem)
         self.period = problem.period[self.free]
         self.device = problem.device[self.free]
+        self.dispatchable = problem.dispatchable[self.free]
         low, high = problem.bounds
         two_sided = np.isfinite(high - low)
         finite_low = np.where(np.isfinite(low), low, 0)
@@ -74,7 +76,8 @@ class ScaledProblem:
         self.scale = np.where(two_sided, (finite_high - finite_low) / 2, _guess_size(problem))[self.free]
 
         self.D_mw = self.on_free_controls(problem.D)
-        self.reach_mw = abs(self.D_mw).sum(axis=1)
+        by_devices_mw = abs(self.without_tolerance(self.D_mw)).sum(axis=1)
+        self.reach_mw = np.where(by_devices_mw > 0, by_devices_mw, abs(self.D_mw).sum(axis=1))
         self.flexible = self.reach_mw > 0
         self.per_reach = 1 / np.where(self.flexible, self.reach_mw, 1)
         self.D = rescaled(self.D_mw, rows=self.per_reach)
@@ -96,6 +99,10 @@ class ScaledProblem:
     def on_free_controls(self, matrix: sp.csr_array) -> sp.csr_array:
         """The coefficients (m, n) of x, from those (m, N) of p."""
         return rescaled(matrix[:, self.free], columns=self.scale)
+
+    def without_tolerance(self, matrix: sp.csr_array) -> sp.csr_array:
+        """The coefficients (m, n) of x, with zeros for the controls that are not dispatchable."""
+        return rescaled(matrix, columns=self.dispatchable)
 
     def add(self, index: np.ndarray) -> Constraints:
         """Enforce the problem's constraints at these positions, and return those that are new and not redundant."""
@@ -187,7 +194,10 @@ class ScaledProblem:
 
 
 def _free_controls(problem: Problem) -> np.ndarray:
-    """The positions of the controls whose bounds lie apart. Bounds that cross leave the region empty."""
+    """The positions of the controls whose bounds lie apart, less a tolerance that has no error to respond to.
+
+    Bounds that cross leave the region empty.
+    """
     low, high = problem.bounds
     size = np.minimum(np.abs(low), np.abs(high))
     rounding = ROUNDING * np.where(np.isfinite(size), size, 0)
@@ -195,7 +205,8 @@ def _free_controls(problem: Problem) -> np.ndarray:
     if crossed.any():
         bounded_control, _ = first_entries(problem.W, problem.bound_constraints)
         raise EmptyRegionError(rows=tuple(problem.bound_constraints[crossed[bounded_control]]))
-    return np.flatnonzero(high - low > rounding)
+    has_use = problem.dispatchable | (not problem.certain)
+    return np.flatnonzero((high - low > rounding) & has_use)
 
 
 def _involves_one_device(problem: Problem) -> np.ndarray:

@@ -49,9 +49,10 @@ class AffineFamily:
 
     @property
     def allowed(self) -> np.ndarray:
-        """Which coefficients (n, columns) may differ from zero."""
+        """Which coefficients (n, columns) may differ from zero. A tolerance has only those of terms with an error."""
         known = self.scaled.period[:, None] >= self.error_period * self.scaled.causal
-        return self.used & known
+        has_use = self.scaled.dispatchable[:, None] | (self.error_period > 0)
+        return self.used & known & has_use
 
     def offsets(self, constraints: Constraints) -> np.ndarray:
         """Y (m, columns) where X is zero."""

@@ -66,7 +66,7 @@ class SplittingSolver:
         if (scaled.period[D.col] != D.row + 1).any():
             raise SolverError("some control changes the substation's power in another period")
         self._periods = _independent_periods(scaled)
-        is_oblique = (self._periods != scaled.flexible).any()  # equalities tie some periods' powers to others'
+        is_oblique = (self._periods != _dispatchable_periods(scaled)).any()  # equalities tie some periods to others
         if not self._periods.any() or (is_oblique and not shape.rotation_invariant):
             raise SolverError("the region is flat")
 
@@ -160,7 +160,7 @@ class SplittingSolver:
         half_range_by_xi = norms[: state.xi_group_count].sum(axis=0)
         left_for_xi = 1 - norms[state.xi_group_count :].sum(axis=0)
         factor = _largest_factor(half_range_by_xi[is_inequality], left_for_xi[is_inequality])
-        E = state.layout.D @ state.X[:, state.xi_columns]  # triangular or diagonal
+        E = (state.layout.D @ state.X[:, state.xi_columns])[state.xi_rows]  # triangular or diagonal
         log_det = float(np.log(np.maximum(factor * E.diagonal(), 1e-300)).sum())
         return _Progress(factor, log_det, violated=is_inequality & (norms.sum(axis=0) > 1))
 
@@ -188,7 +188,8 @@ class SplittingSolver:
         state = self._state
         scaled = self._scaled
         layout = state.layout
-        allowed = scaled.period[:, None] >= state.error_period * scaled.causal
+        known = scaled.period[:, None] >= state.error_period * scaled.causal
+        allowed = known & (scaled.dispatchable[:, None] | (state.error_period > 0))
         X = state.X[layout.control_slot].astype(float) * allowed
 
         D = scaled.D[np.flatnonzero(scaled.flexible)]
@@ -204,8 +205,10 @@ class SplittingSolver:
             # A dependent period's power follows from the equalities, but it must still be free of errors.
             required[: D.shape[0]] = self._periods[scaled.flexible, None] | (state.error_period > 0)
             X = meet_equalities(X, allowed, matrix, values, required)
-        else:  # the rows of D are orthogonal, as each control acts in one period
-            X += D.T @ ((wanted_DX - D @ X) / D.power(2).sum(axis=1)[:, None])
+        else:
+            missing = wanted_DX - D @ X
+            X[:, state.xi_columns] += _least_change(scaled.without_tolerance(D), missing[:, state.xi_columns])
+            X[:, state.zeta_columns] += _least_change(D, missing[:, state.zeta_columns])
 
         coefficients = np.zeros((len(X), state.columns[-1] + 1))
         coefficients[:, state.columns] = X
@@ -233,6 +236,17 @@ class SplittingSolver:
         return replace(offer, solver="splitting", iterations=self._iterations, gap=float(gap))
 
 
+def _least_change(D: sp.csr_array, missing: np.ndarray) -> np.ndarray:
+    """The smallest X with D X = `missing`. The rows of D are orthogonal, as each control acts in one period."""
+    squared_norms = D.power(2).sum(axis=1)
+    return D.T @ (missing / np.where(squared_norms > 0, squared_norms, 1)[:, None])
+
+
+def _dispatchable_periods(scaled: ScaledProblem) -> np.ndarray:
+    """A mask (T,) of the periods in which some device can move the substation's power."""
+    return abs(scaled.D) @ scaled.dispatchable > 0
+
+
 def _independent_periods(scaled: ScaledProblem) -> np.ndarray:
     """A mask (T,) of periods whose powers can be chosen freely, and which then fix the others' through the equalities.
 
@@ -240,7 +254,7 @@ def _independent_periods(scaled: ScaledProblem) -> np.ndarray:
     """
     constraints = scaled.local + scaled.coupling
     if not constraints.is_equality.any():
-        return scaled.flexible
+        return _dispatchable_periods(scaled)
     D = power_within_equalities(scaled, constraints.where(constraints.is_equality))
     R, pivots = scipy.linalg.qr(D.T, mode="r", pivoting=True)
     rank = np.sum(np.abs(R.diagonal()) > RANK_TOLERANCE)

@@ -48,9 +48,11 @@ class Factors:
     W_c. H = A_d' W_d A_d is block diagonal. C and D have few rows, and enter by the Woodbury identity, through
 
         Q = (C H^-1 C' + W_c^-1)^-1                        (k, k),
-        S = D H^-1 D' - D H^-1 C' Q C H^-1 D'              (rank, rank).
+        S = D H^-1 D' - D H^-1 C' Q C H^-1 D'              (rows of D, rows of D).
 
-    A multiplier M on D X moves it by S M.
+    A multiplier M on D X moves it by S M. A tolerance has no part in xi's columns of X. So these have an S of their
+    own, without it, and for the periods that have an entry of xi. A tolerance is in no constraint but its bounds, so
+    all else is the same for both.
     """
 
     A_d: BlockDiagonal
@@ -60,10 +62,14 @@ class Factors:
     CD_transposed: sp.csr_array | np.ndarray
     coupling_gain: np.ndarray  # Q above D H^-1 C' Q
     root_inverse: np.ndarray  # R^-1, where S = R R' and R is lower triangular
+    xi_root_inverse: np.ndarray  # the same for xi's columns
 
     @classmethod
-    def of(cls, layout: Layout, weight: np.ndarray, dtype: type[np.floating]) -> "Factors":
-        """Factorise in double precision for this `weight` by slot, and keep the large matrices as `dtype`."""
+    def of(cls, layout: Layout, weight: np.ndarray, xi_rows: np.ndarray, dtype: type[np.floating]) -> "Factors":
+        """Factorise in double precision for this `weight` by slot, and keep the large matrices as `dtype`.
+
+        `xi_rows` are the rows of D whose periods have an entry of xi.
+        """
         lone_inverse = 1 / weight[: layout.lone_count]
         inverses = []
         fits = []
@@ -83,10 +89,14 @@ class Factors:
             CD_transposed = sp.csr_array(CD.T, dtype=dtype)
 
         k = layout.C.shape[0]
-        gram = CD @ BlockDiagonal(lone_inverse, inverses, np.float64).times(dense_transpose)  # [C; D] H^-1 [C; D]'
+        tolerance_D = dense_transpose[layout.tolerance_controls, k:].T
+        by_tolerance = (tolerance_D / weight[layout.tolerance_bounds]) @ tolerance_D.T
+        of_devices = dense_transpose.copy()
+        of_devices[layout.tolerance_controls] = 0
+        gram = CD @ BlockDiagonal(lone_inverse, inverses, np.float64).times(of_devices)  # [C; D] H^-1 [C; D]'
         Q = scipy.linalg.inv(gram[:k, :k] + np.diag(1 / weight[layout.coupling_slots]), check_finite=False)
         power_gain = gram[k:, :k] @ Q
-        S = gram[k:, k:] - power_gain @ gram[:k, k:]
+        S_of_devices = gram[k:, k:] - power_gain @ gram[:k, k:]
         identity = np.ones(layout.lone_count)
         return cls(
             A_d=BlockDiagonal(identity, layout.stacks, dtype),
@@ -95,5 +105,6 @@ class Factors:
             CD=CD.astype(dtype),
             CD_transposed=CD_transposed,
             coupling_gain=np.vstack([Q, power_gain]).astype(dtype),
-            root_inverse=np.linalg.inv(np.linalg.cholesky(S)),
+            root_inverse=np.linalg.inv(np.linalg.cholesky(S_of_devices + by_tolerance)),
+            xi_root_inverse=np.linalg.inv(np.linalg.cholesky(S_of_devices[np.ix_(xi_rows, xi_rows)])),
         )

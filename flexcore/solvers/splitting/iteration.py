@@ -8,6 +8,7 @@ entry for a box), those of each period's zeta, and the constant.
     maximise    log det E,  where E = D P,
     subject to  E lower triangular for an ellipsoid, or diagonal for a box,
                 D L = -B,
+                P_j = 0 and gamma_j = 0 for the controls j of a tolerance,
                 sum_g |Y_ig| <= radius_i,
                 Y_ig = 0 for the errors of periods after constraint i's, if the policy is causal.
 
@@ -19,7 +20,7 @@ V is
 
     1.  Z = the projection of V on the robust set,
     2.  target = 2 Z - V,
-    3.  X = argmin of -log det(D P) + |A X + offsets - target|^2 / 2,  subject to E's form and D L = -B,
+    3.  X = argmin of -log det(D P) + |A X + offsets - target|^2 / 2,  subject to all but the robust set,
     4.  V = V + RELAXATION (A X + offsets - Z).
 
 Step 1 uses radii that a small back-off has shrunk, so that iterates keep the true ones sooner. At a fixed point X is
@@ -59,7 +60,8 @@ class Iteration:
     Parameters
     ----------
     periods : (T,) array of bool
-        The r periods whose powers can be chosen independently. Each has a column of P and a row of E.
+        The r periods whose powers can be chosen independently. Each has a column of P and a row of E. D has rows for
+        these, and for any others in which a tolerance absorbs errors.
     dtype
         The precision of the large arrays.
 
@@ -69,10 +71,12 @@ class Iteration:
         Where X's columns are among a whole policy's. Other periods have no xi, and certain loads no zeta.
     error_period : array of int
         For each column, the period of its error, or 0.
+    xi_rows : (r,) array of int
+        The rows of D that E has.
     V : (slots, columns) array
     X, Y, M : arrays
-        From the last step: X, A X + offsets, and the multipliers (r, columns) on D X. Y shares its memory with a work
-        array, and lasts until the next call of `group_norms`.
+        From the last step: X, A X + offsets, and the multipliers (rows of D, columns) on D X. Y shares its memory
+        with a work array, and lasts until the next call of `group_norms`.
     weight, radius : (slots,) array
     threshold : (slots,) array
         By how much the last projection shortened each constraint's groups. Times `weight`, it is the multiplier.
@@ -89,7 +93,10 @@ class Iteration:
         T = problem.T
         self.scaled = scaled
         self.dtype = dtype
-        self.layout = Layout(scaled, periods)
+        has_tolerance = abs(scaled.D) @ ~scaled.dispatchable > 0
+        balanced = periods | has_tolerance
+        self.layout = Layout(scaled, balanced)
+        self.xi_rows = np.flatnonzero(periods[balanced])
         self.rank = int(periods.sum())
         self._volume = volume_term(shape)
 
@@ -99,13 +106,15 @@ class Iteration:
         self.error_period = np.concatenate([np.zeros(self.rank, dtype=int), zeta_period, [0]])
         self.xi_columns = slice(0, self.rank)
         self.zeta_columns = slice(self.rank, -1)
-        self._required_DL = -scaled.B[periods][:, : self.error_count]
+        self._required_DL = -scaled.B[balanced][:, : self.error_count]
 
         # Groups are in the order of their labels: negative for xi, 0 for the constant, and the period for zeta.
         column_label = np.concatenate([-1 - shape.coordinate_groups(self.rank), zeta_period, [0]])
         group_label, column_group = np.unique(column_label, return_inverse=True)
         self.xi_group_count = int((group_label < 0).sum())
         self._membership = np.eye(len(group_label), dtype=dtype)[:, column_group]  # (groups, columns)
+        self._groups_without_errors = np.flatnonzero(group_label <= 0)
+        self._columns_without_errors = np.flatnonzero(self.error_period == 0)
         self._known_from = np.maximum(group_label, 0) if scaled.causal else np.zeros_like(group_label)
 
         self.V = np.zeros((self.layout.size, len(self.columns)), dtype=dtype)
@@ -133,6 +142,7 @@ class Iteration:
         after_bounds = layout.constraints.index[len(self.scaled.free) :]
         period = np.append(self.scaled.period, self.scaled.problem.constraint_period[after_bounds])
         self._allowed = (self._known_from[:, None] <= layout.by_slot(period, padding=0)).astype(dtype)
+        self._allowed[np.ix_(self._groups_without_errors, layout.tolerance_bounds)] = 0
 
     def _set_offsets(self) -> None:
         layout = self.layout
@@ -157,7 +167,9 @@ class Iteration:
         self.threshold *= (self.weight / weight).astype(self.dtype)
         self.weight = weight
         self.V = (Z + duals / weight.astype(self.dtype)[:, None]).astype(self.dtype, copy=False)
-        self._factors = Factors.of(self.layout, weight, self.dtype)
+        # Steps keep these at zero. A stored warm start may have other values.
+        self.V[np.ix_(self.layout.tolerance_bounds, self._columns_without_errors)] = 0
+        self._factors = Factors.of(self.layout, weight, self.xi_rows, self.dtype)
 
     # One step. It takes nearly all of the solver's time, so it works in place on arrays the size of V.
 
@@ -197,7 +209,7 @@ class Iteration:
             F   = D X_0 + D H^-1 C' f_0            what D X would then be,
             M   = S^-1 (wanted D X - F)            from `_power_multipliers`,
             f   = f_0 - Q C H^-1 D' M,
-            X   = X_0 + H^-1 (C' f + D' M).
+            X   = X_0 + H^-1 (C' f + D' M),        but zero where a tolerance has no coefficient.
         """
         factors = self._factors
         devices = slice(0, self.layout.device_slots)
@@ -216,6 +228,7 @@ class Iteration:
         multipliers[k:] = self.M
         multipliers[:k] -= factors.coupling_gain[k:].T @ multipliers[k:]
         X += factors.H_inverse.times(factors.CD_transposed @ multipliers)
+        X[self.layout.tolerance_controls, self.xi_columns] = 0
         self.X = X
 
         factors.A_d.times(X, out=out)
@@ -226,13 +239,15 @@ class Iteration:
 
     def _power_multipliers(self, F: np.ndarray) -> np.ndarray:
         """M = S^-1 (wanted D X - F), where D P is the proximal point of log det, D L is -B, and D gamma stays free."""
+        M = np.zeros(F.shape)
+        root_inverse = self._factors.xi_root_inverse
+        to_zero = root_inverse @ -F[self.xi_rows, self.xi_columns]
+        M[self.xi_rows, self.xi_columns] = root_inverse.T @ self._volume.proximal_step(root_inverse, to_zero)
+
         root_inverse = self._factors.root_inverse
-        xi = self.xi_columns
-        to_zero = -F[:, xi]
-        to_balance = self._required_DL - F[:, self.zeta_columns]
-        move = root_inverse @ np.hstack([to_zero, to_balance, np.zeros((self.rank, 1))])
-        move[:, xi] = self._volume.proximal_step(root_inverse, move[:, xi])
-        return root_inverse.T @ move
+        to_balance = root_inverse @ (self._required_DL - F[:, self.zeta_columns])
+        M[:, self.zeta_columns] = root_inverse.T @ to_balance
+        return M
 
     # Measuring the state.
 
@@ -253,9 +268,9 @@ class Iteration:
 
             <M_P, E> <= sigma = sum_i radius_i max_g |Lambda_ig| - <Lambda, offsets> + <M_L, B>,
 
-        where g runs over the groups that constraint i may know. If sigma < 0, not even E = 0 is feasible. For an
-        ellipsoid M_P is upper and E lower triangular, and for a box E is diagonal. So <M_P, E> = sum_t M_tt E_tt, and
-        the inequality of arithmetic and geometric means gives
+        where g runs over the groups that constraint i may know, which for a tolerance are only errors. If sigma < 0,
+        not even E = 0 is feasible. For an ellipsoid M_P is upper and E lower triangular, and for a box E is diagonal.
+        So <M_P, E> = sum_t M_tt E_tt, and the inequality of arithmetic and geometric means gives
 
             log det E <= r log(sigma / r) - sum_t log M_tt.
         """
@@ -269,7 +284,7 @@ class Iteration:
         if sigma < -rounding:
             return DualBound(-np.inf, dual_norms)
         r = self.rank
-        log_det = r * np.log(max(sigma, rounding) / r) - self._volume.dual_log_det(M[:, self.xi_columns])
+        log_det = r * np.log(max(sigma, rounding) / r) - self._volume.dual_log_det(M[self.xi_rows, self.xi_columns])
         return DualBound(float(log_det), dual_norms)
 
     def _dual_feasible(self, duals: np.ndarray) -> np.ndarray:

@@ -44,6 +44,8 @@ class Layout:
     stacks : list of (blocks, constraints, controls) arrays
     C : (coupling constraints, control_slots) sparse matrix
     D : (periods, control_slots) sparse matrix
+    tolerance_controls, tolerance_bounds : arrays of int
+        The slots of the controls that are not dispatchable, and of their bounds.
     """
 
     def __init__(self, scaled: ScaledProblem, periods: np.ndarray) -> None:
@@ -73,6 +75,8 @@ class Layout:
 
         self.D = self._with_columns_in_slots(scaled.D[np.flatnonzero(periods)])
         self.C = sp.csr_array((0, self.control_slots))
+        self.tolerance_controls = self.control_slot[~scaled.dispatchable]
+        self.tolerance_bounds = self.bound_slot[~scaled.dispatchable]
 
     def _add_stack(
         self, blocks: np.ndarray, control_block: np.ndarray, local_block: np.ndarray, entries: sp.coo_array

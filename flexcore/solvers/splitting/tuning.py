@@ -110,7 +110,8 @@ def _prior_prices(state: Iteration) -> np.ndarray:
     """A device's constraint is priced at the mean share that its controls have in their periods' flexibility."""
     scaled = state.scaled
     layout = state.layout
-    control_share = abs(scaled.D).sum(axis=0) + LEAST_SHARE / len(scaled.free)
+    share_of_reach = np.minimum(abs(scaled.D).sum(axis=0), 1)  # a tolerance may exceed the devices' reach
+    control_share = share_of_reach + LEAST_SHARE / len(scaled.free)
     A = abs(layout.constraints.A)
     mean_share = (A @ control_share) / np.maximum(A.sum(axis=1), 1e-12)
     prior = layout.by_slot(mean_share, padding=1.0)
