@@ -6,6 +6,7 @@ import numpy as np
 
 from flexcore.errors import EmptyRegionError, SolverError
 from flexcore.offers.ellipsoid import Ellipsoid
+from flexcore.problems.pinning import pin, shares_to_try
 from flexcore.problems.problem import Problem
 from flexcore.solvers.scaling import ScaledProblem
 from flexcore.solvers.schedules import Schedules
@@ -85,15 +86,24 @@ def _least_tolerance_mw(problem: Problem, causal: bool, tolerance_mw: float, spa
     def works(size_mw: float) -> bool:
         return _has_offer(problem.with_tolerance(size_mw), causal)
 
-    largest_error_mw = float(np.sqrt(problem.B.power(2).sum(axis=1)).max())
+    largest_error_mw = max(float(np.sqrt(each.B.power(2).sum(axis=1)).max()) for each in _pinned_problems(problem))
     enough_mw = (1 + PRECISION) * largest_error_mw
     if enough_mw <= tolerance_mw or not works(enough_mw):
         return None
     return _bisect(works, good=enough_mw, bad=tolerance_mw) + spare * enough_mw
 
 
+def _pinned_problems(problem: Problem) -> list[Problem]:
+    """The problems that `Solver` tries, one for each share of an availability that may vanish."""
+    return [pin(problem, share).problem for share in shares_to_try(problem)]
+
+
 def _has_offer(problem: Problem, causal: bool) -> bool:
     """True only if an offer is known to exist, so that every remedy works."""
+    return any(_has_offer_as_pinned(each, causal) for each in _pinned_problems(problem))
+
+
+def _has_offer_as_pinned(problem: Problem, causal: bool) -> bool:
     try:
         if problem.certain:
             Schedules(problem).cheapest(np.zeros(problem.T))

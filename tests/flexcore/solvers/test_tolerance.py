@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from flexcore.errors import InputError, SolverError
+from flexcore.errors import EmptyRegionError, InputError, SolverError
 from flexcore.matfiles import make_problem, read_problem, write_problem
+from flexcore.solvers.diagnosis import explain
 from flexcore.solvers.solve import Solver
 from tests.flexcore.references import small_problem
 
@@ -70,6 +71,17 @@ def test_an_anchor_gives_no_more_than_its_device_and_pays_for_all_that_it_passes
     assert hull.region.anchors.ravel() == pytest.approx([1 - left_mw], abs=1e-4)
     of_ellipsoid_mw = 0 if reserve_price is None else 0.04
     assert hull.terms.reserve_mw.ravel() == pytest.approx([reserve_mw, of_ellipsoid_mw], abs=5e-4)
+
+
+def test_the_least_tolerance_that_is_named_allows_for_pv_that_may_vanish():
+    """PV may give up to 0.2 (1 + zeta) MW, and the load is wrong by 0.02 zeta. PV takes all, half or none of that."""
+    limits = {"W": [[1], [1]], "Theta": [[0], [-0.2]], "lower": [0, -np.inf], "upper": [1, 0.2]}
+    problem = make_problem(**limits, D=[[-1]], B=[[0.02]], b=[1], period=[1], device=[1])
+    with pytest.raises(EmptyRegionError) as caught:
+        Solver().solve(problem)
+    tolerance_mw = float(explain(problem, caught.value, True, None, 0).split("tolerance_mw to ")[1])
+    assert tolerance_mw == pytest.approx(0.02, rel=0.03)
+    assert Solver().solve(problem.with_tolerance(tolerance_mw)).region.e == pytest.approx([1])
 
 
 def test_a_problem_file_keeps_its_tolerance_apart_from_the_devices(tmp_path):
