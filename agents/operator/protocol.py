@@ -20,7 +20,7 @@ class Clearing:
     points : dict of Point
         By feeder, the trajectory that is bought in its set.
     price_per_mwh : dict of (T,) arrays
-        By feeder, the price at its bus.
+        By feeder, the price at its bus. After the committed periods, it is the one that is expected.
     cost_per_hour : (T,) array
         The cost of supplying the system, without the feeders' own costs.
     details : any
@@ -36,7 +36,8 @@ class Clearing:
 class Operator(Protocol):
     """A market or a dispatch. It sees nothing of a feeder but its set. Feeders are known by their names.
 
-    `GridOperator` solves a DC optimal power flow, and `PriceTaker` buys at given prices.
+    `GridOperator` solves a DC optimal power flow, and `PriceTaker` buys at given prices. Of a series that has a
+    forecast, an operator may use the actual values only up to the last period that the window commits.
     """
 
     def clear(self, step: int, sets: Mapping[str, FlexibilitySet]) -> Clearing:

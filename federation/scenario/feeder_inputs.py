@@ -26,17 +26,19 @@ from tdflex.agents.model.network_profiles import IDLE, PV_COLUMN, STEADY, Networ
 from tdflex.federation.scenario.bus_voltages import read_coupled_system
 from tdflex.federation.scenario.error_collector import ErrorCollector
 from tdflex.federation.scenario.feeder_limits import stated_limits, with_widening
-from tdflex.federation.scenario.feeder_series import read_profiles, read_uncertainty
+from tdflex.federation.scenario.feeder_series import OUTDOOR_C, read_profiles, read_uncertainty
 from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.keys import Feeder, Scenario
 from tdflex.federation.scenario.periods import periods_of
 from tdflex.feeders.engines import read_network
 from tdflex.feeders.files.error_text import causes, explain, listed, refuse
+from tdflex.feeders.fleet.design_weather import design_temperatures_c
 from tdflex.feeders.fleet.device_table import read_devices
 from tdflex.feeders.fleet.generated import generate_fleet
 from tdflex.feeders.grid.network import Network
 from tdflex.feeders.grid.power_flows import Grid
 from tdflex.feeders.series.profiles import Profiles
+from tdflex.feeders.series.synthetic_day import OUTDOOR_RANGE_C
 
 # These two limits refuse a study that would run out of memory.
 MAX_SAMPLED_VALUES = 50_000_000  # samples times devices, or times nodes, in one step
@@ -48,6 +50,13 @@ GENERATOR_TREATMENTS = {
     IDLE: "storage that stays idle, unless devices.network controls it",
     STEADY: "kept at the stated power in every period, with no limit on energy; own_pv says which are PV",
 }
+
+
+class FleetSizedOnRun(FleetCounts):
+    """Counts whose buildings are sized on all of the run's temperatures, as release a9e0908 sized them.
+
+    That looks ahead, so no scenario can ask for it. It gives a run of that release its own fleet when it is resumed.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,7 +221,7 @@ def _make_fleet(
             fleet.size,
             network.sites,
             peak_mw,
-            profiles.outdoor_c,
+            _sizing_temperatures_c(fleet, profiles, notes),
             stream(seed, keys.name, "fleet"),
             network,
             notes=notes,
@@ -225,6 +234,23 @@ def _make_fleet(
     if repeated:
         raise InputError(f"devices: {listed(sorted(repeated))} is in the network and generated too; rename it there")
     return (*_validated_devices(network_devices, fleet), *generated)
+
+
+def _sizing_temperatures_c(fleet: FleetCounts, profiles: Profiles, notes: list[str]) -> np.ndarray:
+    """The outdoor temperatures for which buildings are generated. Of a file's, only the first period's is used."""
+    if isinstance(fleet, FleetSizedOnRun):
+        return profiles.outdoor_c
+    if OUTDOOR_C not in profiles.descriptions:  # the built-in day, all of which is known in advance
+        return np.array(OUTDOOR_RANGE_C)
+
+    first_c = float(profiles.outdoor_c[0])
+    design_c = design_temperatures_c(first_c)
+    if fleet.counts["hvac"] or fleet.counts["heat_pump"]:
+        notes.append(
+            f"generated buildings are sized for {design_c[0]:.3g} to {design_c[1]:.3g} °C outdoors, "
+            f"since the run starts at {first_c:.3g} °C"
+        )
+    return design_c
 
 
 def _validated_devices(network_devices: list[dict[str, Any]], fleet: FleetCounts) -> list[Device]:

@@ -15,6 +15,8 @@ from tdflex.federation.scenario.feeder_inputs import FeederInputs
 from tdflex.federation.scenario.keys import Scenario
 from tdflex.federation.scenario.system_inputs import Market, System, table_digest
 
+FLEET_SIZING = "fleet_sizing"  # a run with no fingerprint of this name sized its buildings on all of its temperatures
+
 FIRST_RELEASE_DEVICE_KEYS = (
     "name",
     "kind",
@@ -47,6 +49,7 @@ def fingerprint_inputs(
     for keys in data["feeders"]:
         keys.update(_feeder_digests(feeders[keys["name"]], keys["source_v_pu"]))
     data["feeders"] = dict(enumerate(data["feeders"]))
+    data[FLEET_SIZING] = "at the start"
     return _flattened(data)
 
 

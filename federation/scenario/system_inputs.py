@@ -299,7 +299,7 @@ def _read_market(scenario: Scenario, price_keys: SeriesKeys) -> Market:
 def make_operator(scenario: Scenario, system: System | Market) -> Operator:
     time = scenario.time
     if isinstance(system, Market):
-        return PriceTaker(system.prices.actual, system.prices.forecast, time.horizon)
+        return PriceTaker(system.prices.actual, system.prices.forecast, time.horizon, time.commit, time.steps)
     return GridOperator(
         system.case,
         system.levels,

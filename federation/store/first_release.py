@@ -1,7 +1,8 @@
-"""Resuming runs that the first release started.
+"""Resuming runs that an earlier release started.
 
-That release froze the taps and kept a network's own generators at their stated power. It also fingerprinted fewer keys,
-so a change to a later key would go unnoticed unless it is looked for here.
+The first release froze the taps and kept a network's own generators at their stated power. It also fingerprinted fewer
+keys, so a change to a later key would go unnoticed unless it is looked for here. Both it and release a9e0908 generated
+other fleets from the same counts.
 """
 
 import logging
@@ -11,6 +12,8 @@ from typing import Any
 from flexcore.devices.kinds import KINDS
 from flexcore.errors import InputError
 from tdflex.agents.messages.schema import Inventory
+from tdflex.federation.scenario.feeder_inputs import FleetSizedOnRun
+from tdflex.federation.scenario.fingerprinting import FLEET_SIZING
 from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.keys import Feeder, Scenario
 from tdflex.federation.store.run_folder import FIRST_RELEASE_KEYS, RunFolder, with_first_release_defaults
@@ -25,16 +28,19 @@ KEY_OF_LATER_RELEASES = "uncertainty.pv_delta"  # every later release has a fing
 def as_started(scenario: Scenario, folder: RunFolder) -> Scenario:
     """The scenario as the run in this folder understood it, so that the run can be continued or reused.
 
-    Unless the first release started the run, that is `scenario` itself.
+    Unless an earlier release started the run, that is `scenario` itself.
 
     Raises
     ------
     InputError
-        If the scenario sets a key that the first release did not have.
+        If the first release started the run, and the scenario sets a key that it did not have.
     """
     fingerprints = folder.fingerprints()
-    if not fingerprints or KEY_OF_LATER_RELEASES in fingerprints:
+    if not fingerprints or FLEET_SIZING in fingerprints:
         return scenario
+    if KEY_OF_LATER_RELEASES in fingerprints:
+        sized_on_run = tuple(_with_buildings_sized_on_run(keys, folder) for keys in scenario.feeders)
+        return scenario.model_copy(update={"feeders": sized_on_run})
 
     stored_feeders = folder.scenario().feeders
     inventories = folder.inventories()
@@ -52,6 +58,19 @@ def as_started(scenario: Scenario, folder: RunFolder) -> Scenario:
     if feeders:
         log.warning("%s: started by the first release, so it keeps controls: frozen and own_pv: stated", folder.path)
     return scenario.model_copy(update={"feeders": tuple(feeders)})
+
+
+def _with_buildings_sized_on_run(keys: Feeder, folder: RunFolder) -> Feeder:
+    """A feeder whose counts generate the fleet that release a9e0908 did."""
+    fleet = keys.devices
+    if not isinstance(fleet, FleetCounts) or not (fleet.counts["hvac"] or fleet.counts["heat_pump"]):
+        return keys
+    log.warning(
+        "%s: started by release a9e0908, so feeder %s keeps its buildings, which are sized on the whole run's weather",
+        folder.path,
+        keys.name,
+    )
+    return keys.model_copy(update={"devices": FleetSizedOnRun.model_construct(**dict(fleet))})
 
 
 def _feeder_as_started(keys: Feeder, stored_feeders: Sequence[Feeder], inventory: Inventory | None) -> Feeder:

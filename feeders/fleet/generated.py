@@ -41,7 +41,7 @@ def generate_fleet(
         as if it were 1, so that their buses do not depend on it.
     sites : the loads' terminals, from which the devices' are drawn.
     peak_mw : the feeder's peak load.
-    outdoor_c : the outdoor temperatures of the run, to which HVAC and heat pumps are sized.
+    outdoor_c : the outdoor temperatures in which HVAC and heat pumps are to hold their bands.
     rng : the source of all draws.
     network : if it is given, a device that is too large for its site moves to a stronger bus.
     notes : a list to which warnings are added about what still does not fit the network.

@@ -5,6 +5,8 @@ from datetime import datetime
 
 import numpy as np
 
+OUTDOOR_RANGE_C = (22.0, 34.0)
+
 _HOUR = (np.arange(1440) + 0.5) / 60  # the middle of each minute
 _SUNRISE_H = 5.5
 _SUNSET_H = 20.0
@@ -26,7 +28,8 @@ def _pv_pu() -> np.ndarray:
 def _outdoor_c() -> np.ndarray:
     """Half a cosine wave from 22 °C at 05:00 up to 34 °C at 15:00, and another down again."""
     half_waves = np.interp(_HOUR, [15 - 24, 5, 15, 5 + 24], [-1, 0, 1, 2])
-    return 28 - 6 * np.cos(np.pi * half_waves)
+    coldest_c, hottest_c = OUTDOOR_RANGE_C
+    return (hottest_c + coldest_c) / 2 - (hottest_c - coldest_c) / 2 * np.cos(np.pi * half_waves)
 
 
 # Each load holds its peak for a whole hour, so that hourly means reach 1 too.
