@@ -15,10 +15,10 @@ from tests.studies import CASE, FEEDER
 
 START = pd.Timestamp("2026-07-15 08:00")
 PERIOD = pd.Timedelta(hours=8)
-PAST_PERIODS = 30  # enough to learn a set from
+PAST_PERIODS = 48  # enough to learn a set from
 SCHEMES = (".", "references/uncoordinated", "references/centralized")
 
-# The range of each series' ordinary values, and one apart from it. The other loads take the idle feeder below 0.99 p.u.
+# The range of each series' ordinary values, and one apart from it.
 RANGES = {
     "load": ((0.55, 0.65), (1.3, 1.5)),
     "pv": ((0.4, 0.5), (0.0, 0.2)),
@@ -40,10 +40,12 @@ class Study:
     outside_limits: str
     shape: str
     learned: bool = False
+    v_min_pu: float = 0.99
 
 
 STUDIES = {
-    "prices, persistence": Study("prices", True, 1, 1, "auto", "hull", learned=True),
+    # This idle feeder keeps its limit at the ordinary forecasts and breaks it under errors, so widening would show.
+    "prices, persistence": Study("prices", True, 1, 1, "auto", "hull", learned=True, v_min_pu=0.9965),
     "prices, columns": Study("prices", False, 2, 1, "no_worse", "ellipsoid"),
     "dc, columns": Study("dc", False, 1, 0, "auto", "box", learned=True),
     "ac, persistence": Study("ac", True, 2, 1, "no_worse", "hull"),
@@ -71,7 +73,7 @@ def scenario_of(study, seed, folder, file):
     feeder = {
         "name": "west",
         "network": str(folder / "feeder.dss"),
-        "voltage_limits_pu": [0.9965, 1.05],
+        "voltage_limits_pu": [study.v_min_pu, 1.05],
         "outside_limits": study.outside_limits,
         "profiles": {name: series(name) for name in ("load", "pv", "outdoor_c")},
         "devices": {"pv": 1, "storage": lossy, "hvac": 1, "heat_pump": 1},
@@ -91,8 +93,9 @@ def scenario_of(study, seed, folder, file):
         transmission["reserve_price"] = 5
     uncertainty = {"delta": 0.03, "pv_delta": 0.03, "source_pu": 0.002, "samples": 3}
     if study.learned:
-        uncertainty |= {"coverage": 0.5, "history_days": 4}
-    time = {"start": str(START), "step_minutes": 480, "steps": study.k + 3, "horizon": 3, "commit": study.commit}
+        uncertainty |= {"coverage": 0.8, "history_days": 7}
+    steps = study.k + (3 if study.persistence else 2)  # persistence repeats step k + 1 in the last window
+    time = {"start": str(START), "step_minutes": 480, "steps": steps, "horizon": 3, "commit": study.commit}
     return {
         "seed": seed,
         "time": time,
