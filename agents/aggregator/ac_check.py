@@ -15,6 +15,9 @@ form. It is searched for, period by period, in three stages:
 3. The worst case of a cancelled leader is decided by AC's curvature, and may lie anywhere. Climb to it from the best of
    some scattered points.
 
+Where regulators may or may not be at their stops (`regime_mix.py`), AC is also solved at the worst cases of each
+regime's tangent. No error then counts as negative, since a constraint may be highest at a kink that no point has met.
+
 This is a heuristic search, not a proof: `tdflex validate` tests its result. A worst case with no AC solution fails the
 check in stage 1. In the later stages, such a point is passed over.
 
@@ -31,6 +34,7 @@ import numpy as np
 from flexcore.offers.offer import Offer
 from flexcore.problems.uncertainty import unit
 from tdflex.agents.aggregator.period_constraints import AcPoints, PeriodConstraints, one_sided
+from tdflex.agents.aggregator.period_model import PeriodModel
 from tdflex.agents.aggregator.window import Window
 
 # Stage 1.
@@ -101,7 +105,7 @@ def check_in_ac(window: Window, offers: Sequence[Offer]) -> list[AcCheck]:
 def worst_case_errors(constraints: PeriodConstraints) -> np.ndarray:
     """The linearisation error (2m,) of one period's constraints, by the three stages above."""
     Y = constraints.coefficients(constraints.block.W, constraints.block.Theta)
-    near = _near_their_limits(constraints)
+    near = _near_their_limits(constraints.slack, constraints.half_range)
     first = _at_linear_worst_cases(constraints, Y, near)
     error = first.error
 
@@ -121,6 +125,10 @@ def worst_case_errors(constraints: PeriodConstraints) -> np.ndarray:
         if cancelled[leader] and slack_left < DOUBT_CURVATURES * first.curvature[leader]:
             highest_in_ac = _climb(constraints, leader, Y[leader], Y_ac[leader])
             error = np.fmax(error, highest_in_ac - constraints.linear_highest)
+
+    for tangent in constraints.tangents:
+        highest_in_ac = _at_regime_worst_cases(constraints, tangent)
+        error = np.maximum(np.fmax(error, highest_in_ac - constraints.linear_highest), 0)
     return error
 
 
@@ -141,6 +149,8 @@ def _far_from_every_limit(constraints: PeriodConstraints, error: np.ndarray) -> 
 
     A recourse may cancel a constraint's half range in the linear model only, so the range without one counts too.
     """
+    if constraints.tangents:  # one flow shows only one regime
+        return False
     without_recourse = np.tile(np.linalg.norm(constraints.block.Theta, axis=1), 2)
     half_range = np.maximum(constraints.half_range, without_recourse)
     return bool((constraints.slack - np.abs(error) > NEAR_SHARE * (half_range + LEAST_HALF_RANGE_PU)).all())
@@ -173,9 +183,9 @@ class _FirstStage:
     curvature: np.ndarray
 
 
-def _near_their_limits(constraints: PeriodConstraints) -> np.ndarray:
+def _near_their_limits(slack: np.ndarray, half_range: np.ndarray) -> np.ndarray:
     """The constraints that are near their limits, the tightest first. That one is always among them."""
-    relative_slack = constraints.slack / (constraints.half_range + LEAST_HALF_RANGE_PU)
+    relative_slack = slack / (half_range + LEAST_HALF_RANGE_PU)
     count = max(1, int((relative_slack < NEAR_SHARE).sum()))
     return np.argsort(relative_slack, kind="stable")[:count]
 
@@ -296,3 +306,22 @@ def _scattered_points(constraints: PeriodConstraints, y_linear: np.ndarray, y_ac
     deviations = np.linalg.norm(y_ac - y_linear) * unit(both_ways)
     z, zeta = constraints.worst_cases(np.vstack([y_linear, y_ac, y_linear + 2 * deviations]))
     return constraints.solve_ac(z, zeta)
+
+
+# Regulators at their stops.
+
+
+def _at_regime_worst_cases(constraints: PeriodConstraints, tangent: PeriodModel) -> np.ndarray:
+    """Every constraint's highest AC value (2m,) at the worst cases of those that one regime has near their limits.
+
+    The regime's `tangent` may be from far away, so AC is linearised again at the worst case of the tightest.
+    """
+    Y, slack, half_range = constraints.in_regime(tangent)
+    near = _near_their_limits(slack, half_range)
+    chosen, _ = constraints.representatives(Y, near, SAME_POINT_SHARE, MAX_FLOWS)
+    points = constraints.solve_ac(*constraints.worst_cases(Y[chosen]))
+    may_bind = slack[near[0]] < NEAR_SHARE * (half_range[near[0]] + LEAST_HALF_RANGE_PU)
+    if not may_bind or np.isnan(points.values[0]).any():
+        return points.highest
+    Y_ac = constraints.ac_coefficients(points, 0)
+    return np.fmax(points.highest, _at_tangent_worst_cases(constraints, Y_ac, near))

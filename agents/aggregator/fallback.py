@@ -64,6 +64,7 @@ def _harm_pu(window: Window, schedule: Offer, excess_at_start: np.ndarray) -> fl
 def _in_own_model(window: Window, controls: np.ndarray) -> Offer:
     """The schedule (N,) in the model that is linearised at it, and so is exact for it at the forecast."""
     there = window.linearised_at(window.by_period(controls))
+    there = replace(there, periods=tuple(period.own_tangent for period in there.periods))
     problem = there.problem(np.full(window.backoff_shape, AIM_INSIDE_PU))
     return point_offer(_without_pv_errors(problem), controls)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from flexcore.offers.offer import Offer
 from flexcore.problems.uncertainty import unit
-from tdflex.agents.aggregator.period_model import linearise
+from tdflex.agents.aggregator.period_model import PeriodModel, linearise
 from tdflex.agents.aggregator.window import Window
 
 
@@ -59,6 +59,8 @@ class PeriodConstraints:
         The linear model's worst case over the offer and the uncertainty set, and half the range of its values.
     slack : (2m,) array
         `limit` less `linear_highest`.
+    tangents : tuple of PeriodModel
+        The tangent in each regime of the regulators, if the period has several.
     """
 
     def __init__(self, window: Window, offer: Offer, t: int) -> None:
@@ -68,6 +70,9 @@ class PeriodConstraints:
         self.model = window.model
         self._step = window.step + t
         self._period = window.periods[t]
+        self.tangents = self._period.tangents
+        # The limits are drawn in by this already, so it is taken off every value that does not come from the mix.
+        self._kink_allowance = 0.0 if self._period.kink_allowance is None else self._period.kink_allowance.ravel()
         self._own_errors = problem.K * t + np.arange(problem.K)  # this period's entries of zeta
 
         in_problem = slice(problem.block_starts[t], problem.block_starts[t + 1])
@@ -89,6 +94,16 @@ class PeriodConstraints:
         tangent = linearise(self.model, self._step, points.controls[index], points.errors[index]).linear
         return self.coefficients(tangent.W, tangent.Theta)
 
+    def in_regime(self, tangent: PeriodModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `coefficients` of one of the `tangents`, and the slack (2m,) and the half range (2m,) that they give."""
+        W: Any = tangent.linear.W
+        Y = self.coefficients(W, tangent.linear.Theta)
+        centre = self.offer.policy.gamma[self.block.controls]
+        at_centre = W @ centre + tangent.constant - self._period.constant
+        half_range = self._largest_rise(Y)
+        highest = one_sided(at_centre[None])[0] + half_range - self._kink_allowance
+        return Y, self.limit - highest, half_range
+
     def worst_cases(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The z and zeta at which each row of coefficients is largest."""
         return self.offer.policy.worst_case(Y, self.offer.problem, self.offer.region)
@@ -98,7 +113,7 @@ class PeriodConstraints:
         controls = self.offer.policy.setpoints(z, zeta, self.block.controls)
         errors = zeta[:, self._own_errors]
         flows = self.model.flows(self._step, controls, errors)
-        values = one_sided(self._period.ac_values(self.model.grid, flows))
+        values = one_sided(self._period.ac_values(self.model.grid, flows)) - self._kink_allowance
         return AcPoints(z, zeta, controls, errors, values)
 
     def linear_values(self, points: AcPoints) -> np.ndarray:
@@ -126,7 +141,7 @@ class PeriodConstraints:
         by_z = Y[candidates, self.offer.policy.z_columns]
         by_zeta = Y[candidates, self.offer.policy.zeta_columns]
         by_period = by_zeta.reshape(len(candidates), problem.T, problem.K)
-        largest_rise = region.support(by_z) + np.linalg.norm(by_period, axis=2).sum(axis=1)
+        largest_rise = self._largest_rise(Y[candidates])
 
         chosen: list[int] = []
         best_share = np.full(len(candidates), -np.inf)
@@ -141,3 +156,9 @@ class PeriodConstraints:
             best_share = np.maximum(best_share, reached_share)
             chosen.append(first)
         return candidates[chosen], represented_by
+
+    def _largest_rise(self, Y: np.ndarray) -> np.ndarray:
+        """How far the dispatch and the errors can raise each row of coefficients, by the policy's affine terms."""
+        policy = self.offer.policy
+        by_period = Y[:, policy.zeta_columns].reshape(len(Y), self.offer.problem.T, self.offer.problem.K)
+        return self.offer.region.support(Y[:, policy.z_columns]) + np.linalg.norm(by_period, axis=2).sum(axis=1)

@@ -9,7 +9,8 @@ The m constraints of a period are, in this order:
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,16 @@ from scipy.sparse.linalg import aslinearoperator
 
 from flexcore.devices.fleet_constraints import NetworkPeriod
 from flexcore.errors import TdflexError
+from tdflex.agents.aggregator.regime_mix import kink_allowance, tangent_shares
 from tdflex.agents.model.control_equilibrium import control_outputs_of
 from tdflex.agents.model.feeder_model import FeederModel
+from tdflex.agents.model.tap_stops import regimes_of
 from tdflex.feeders.grid.power_flows import Flows, Grid, LinearModel
 
 LOCAL_SAFETY = (
     1.03  # on the dead bands' effect at the point of linearisation, which counts if it is more than when idle
 )
+INWARDS = np.array([[1], [-1]])  # the directions in which a lower and an upper limit are drawn in
 WINDOW_ENTRIES = 32_000_000  # of a window's sensitivities that are kept as dense matrices: 256 MB
 
 
@@ -43,6 +47,13 @@ class PeriodModel:
         The controls p at which it was linearised.
     control_scales : array or None
         What multiplies the taps and the sensors' readings, if controls act.
+    regime : (regulators,) array or None
+        Which regulators are at a stop at the operating point, as in `tap_stops.py`, if controls act.
+    tangents : tuple of PeriodModel
+        If the model is a mix for several regimes, as in `regime_mix.py`, the tangent in each. The first is the one at
+        the operating point.
+    kink_allowance : (2, m) array or None
+        By how much the lower and the upper limits of such a mix are drawn in.
     """
 
     linear: NetworkPeriod
@@ -50,6 +61,14 @@ class PeriodModel:
     current_directions: np.ndarray
     operating_point: np.ndarray
     control_scales: np.ndarray | None = None
+    regime: np.ndarray | None = None
+    tangents: tuple["PeriodModel", ...] = ()
+    kink_allowance: np.ndarray | None = None
+
+    @property
+    def own_tangent(self) -> "PeriodModel":
+        """The model that is exact at the operating point."""
+        return self.tangents[0] if self.tangents else self
 
     def ac_values(self, grid: Grid, flows: Flows) -> np.ndarray:
         """What W p + Theta zeta stands for, (S, m), in these AC flows.
@@ -103,7 +122,9 @@ def linearise(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndar
     Theta = taylor.per_direction
 
     control_scales = None
+    regime = None
     if model.acting:
+        regime = regimes_of(model.grid, taylor.at)[0]
         control_scales = model.control_equilibrium(step).output_scales
         scales = np.append(np.ones(len(values)), control_scales)
         values = np.append(values, control_scales * control_outputs_of(model.grid, taylor.at)[0])
@@ -121,18 +142,52 @@ def linearise(model: FeederModel, step: int, controls: np.ndarray, zeta: np.ndar
     B = taylor.p0_per_direction
     b = float(taylor.at.p0_mw[0] - D @ controls - B @ zeta)
     linear = NetworkPeriod(W, Theta, lower - constant, upper - constant, D, B, b)
-    return PeriodModel(linear, constant, taylor.current_axes, controls, control_scales)
+    return PeriodModel(linear, constant, taylor.current_axes, controls, control_scales, regime)
+
+
+def linearise_across_stops(model: FeederModel, step: int, controls: np.ndarray) -> PeriodModel:
+    """`linearise` at these controls, mixed with the tangent of each other regime that the idle feeder can be in.
+
+    The substation's power keeps its tangent at these controls.
+    """
+    own = linearise(model, step, controls)
+    if own.regime is None:
+        return own
+    equilibrium = model.control_equilibrium(step)
+    in_other_regimes = equilibrium.regime_errors[(equilibrium.regimes != own.regime).any(axis=1)]
+    if not len(in_other_regimes):
+        return own
+    tangents = (own, *(linearise(model, step, 0 * controls, zeta) for zeta in in_other_regimes))
+
+    # A tap that is at a stop in any of the regimes has no limits there, and needs none in the mix.
+    limits = np.array([own.linear.lower, own.linear.upper]) + own.constant
+    for tangent in tangents:
+        its_limits = np.array([tangent.linear.lower, tangent.linear.upper])
+        limits = np.where(np.isinf(its_limits), its_limits, limits)
+
+    constants = np.array([tangent.constant for tangent in tangents])
+    Thetas = np.array([tangent.linear.Theta for tangent in tangents])
+    ac_idle = own.ac_values(model.grid, equilibrium.idle_flows) + own.constant
+    shares = tangent_shares(constants, Thetas, ac_idle, limits)
+
+    W = reduce(add, (_scale_rows(share, tangent.linear.W) for share, tangent in zip(shares, tangents, strict=True)))
+    Theta = (shares[:, :, None] * Thetas).sum(axis=0)
+    constant = (shares * constants).sum(axis=0)
+    allowance = kink_allowance(constant, Theta, ac_idle)
+    lower, upper = limits + INWARDS * allowance - constant
+    linear = replace(own.linear, W=W, Theta=Theta, lower=lower, upper=upper)
+    return replace(own, linear=linear, constant=constant, tangents=tangents, kink_allowance=allowance)
 
 
 def linearise_for_window(model: FeederModel, step: int, controls: np.ndarray) -> PeriodModel:
-    """`linearise` at these controls, or with the devices off where AC has no solution there.
+    """`linearise_across_stops` at these controls, or with the devices off where AC has no solution there.
 
     A window's W is multiplied many times. So a large feeder's, which is an operator, is written out if there is room.
     """
     try:
-        period = linearise(model, step, controls)
+        period = linearise_across_stops(model, step, controls)
     except TdflexError:
-        period = linearise(model, step, 0 * controls)
+        period = linearise_across_stops(model, step, 0 * controls)
     W: Any = period.linear.W
     window_entries = len(period.constant) * len(controls) * model.horizon
     if isinstance(W, np.ndarray) or window_entries > WINDOW_ENTRIES:
@@ -186,8 +241,7 @@ def _limits_allowing_for_controls(model: FeederModel, step: int, taylor: LinearM
     at_operating_point = LOCAL_SAFETY * taylor.dead_band_bound[:nodes] + equilibrium.switching[:, :nodes]
     allowance[:, :nodes] = np.maximum(allowance[:, :nodes], at_operating_point)
 
-    inwards = np.array([[1], [-1]])
-    return np.hstack([limits, control_limits]) + inwards * allowance
+    return np.hstack([limits, control_limits]) + INWARDS * allowance
 
 
 def _scale_rows(scales: np.ndarray, matrix: Any) -> Any:

@@ -19,6 +19,7 @@ import numpy as np
 
 from flexcore.errors import TdflexError
 from tdflex.agents.model.extreme_errors import extreme_errors, range_over_errors, real_and_imaginary
+from tdflex.agents.model.tap_stops import errors_at_kinks, regime_samples, regimes_of, wanted_taps
 from tdflex.feeders.grid.control_bank import ControlBank
 from tdflex.feeders.grid.power_flows import Flows, Grid, LinearModel
 
@@ -47,6 +48,10 @@ class ControlEquilibrium:
         Where the real controls rest at the forecast, if they start from the network's base flow.
     idle_flows : Flows
         Flows with ideal regulators, for errors all round the uncertainty set. The first has no error.
+    regimes : (n, regulators) array
+        The regimes, as in `tap_stops.py`, between which the errors move the regulators. The first is the forecast's.
+    regime_errors : (n, K) array
+        An error in each of them.
     allowance : (2, outputs) array
         How far below and how far above its value in the ideal model each output can be with the real controls. It
         is zero for the taps.
@@ -62,6 +67,8 @@ class ControlEquilibrium:
     positions: np.ndarray
     settled: np.ndarray
     idle_flows: Flows
+    regimes: np.ndarray
+    regime_errors: np.ndarray
     allowance: np.ndarray
     switching: np.ndarray
     output_scales: np.ndarray
@@ -138,9 +145,8 @@ def find_control_equilibrium(
     positions = linear.at.positions[0]
 
     # How far the forecast errors alone move the taps and the readings
-    idle_flows = _ideal_idle_flows(grid, scale + extreme_errors(linear) @ directions.T, positions, injections)
-    if not idle_flows.converged.all():
-        raise TdflexError("its power flow does not converge with devices off")
+    zeta, idle_flows = _flows_round_the_set(grid, scale, directions, injections, linear)
+    in_each_regime = regime_samples(grid, idle_flows)
     control_values = control_outputs_of(grid, idle_flows)
     control_range = range_over_errors(control_values)
 
@@ -159,6 +165,8 @@ def find_control_equilibrium(
         positions=positions,
         settled=settled,
         idle_flows=idle_flows,
+        regimes=regimes_of(grid, idle_flows)[in_each_regime],
+        regime_errors=zeta[in_each_regime],
         allowance=allowance,
         switching=SAFETY * switching,
         output_scales=_output_scales(bank, control_values[0], moves.shift[:, first_control_output:]),
@@ -171,11 +179,44 @@ def control_outputs_of(grid: Grid, flows: Flows) -> np.ndarray:
 
     A regulator at a stop is given the tap that it would take if it had none, so that the output goes on moving.
     """
-    regulators = len(grid.bank.regulators)
-    taps = np.zeros((len(flows.readings), 0))
-    if regulators:
-        taps = grid.ideal.wanted(flows.positions.T, flows.readings.T).T
-    return np.hstack([taps, flows.readings[:, regulators:]])
+    return np.hstack([wanted_taps(grid, flows), flows.readings[:, len(grid.bank.regulators) :]])
+
+
+def _flows_round_the_set(
+    grid: Grid, scale: np.ndarray, directions: np.ndarray, injections: int, linear: LinearModel
+) -> tuple[np.ndarray, Flows]:
+    """Errors (S, K) near every output's worst case, after a first one of zero, and their flows with the devices off.
+
+    `linear` is the model at the forecast. Where errors take a regulator to a stop or off it, the outputs have other
+    worst cases in each regime, and at the kinks between them.
+    """
+    positions = linear.at.positions[0]
+
+    def flows_at(zeta: np.ndarray) -> Flows:
+        flows = _ideal_idle_flows(grid, scale + zeta @ directions.T, positions, injections)
+        if not flows.converged.all():
+            raise TdflexError("its power flow does not converge with devices off")
+        return flows
+
+    zeta = extreme_errors(linear)
+    flows = flows_at(zeta)
+    in_other_regimes = regime_samples(grid, flows)[1:]
+    if not in_other_regimes:
+        return zeta, flows
+
+    further = [errors_at_kinks(grid, zeta, flows)]
+    for error in zeta[in_other_regimes]:
+        tangent = grid.linearise(
+            scale + directions @ error,
+            np.zeros(injections),
+            directions,
+            current_axes=lambda _: linear.current_axes,
+            positions=positions,
+            ideal=True,
+        )
+        further.append(extreme_errors(tangent))
+    zeta = np.vstack([zeta, np.unique(np.vstack(further), axis=0)])
+    return zeta, flows_at(zeta)
 
 
 def _ideal_idle_flows(grid: Grid, scales: np.ndarray, positions: np.ndarray, injections: int) -> Flows:
@@ -290,8 +331,8 @@ def _limits_ruling_out(
 def _control_limits(bank: ControlBank, control_range: np.ndarray, reading_limits: list[_ReadingLimit]) -> np.ndarray:
     """The limits (2, control outputs) on the taps and the readings.
 
-    A tap stays between its stops, where the ideal model ends. If the errors alone take it further, the devices may
-    take it as far.
+    A tap stays between its stops, where its regime ends. If the errors alone take it further, the devices may take it
+    as far.
     """
     lowest, highest = control_range
     lower = np.full(len(lowest), -np.inf)
