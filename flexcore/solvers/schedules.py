@@ -168,7 +168,9 @@ def exact_outline(problem: Problem, first: int, second: int) -> np.ndarray:
     return np.array(corners)
 
 
-def least_harm(problem: Problem, wanted: np.ndarray, tolerated: np.ndarray | None = None) -> np.ndarray:
+def least_harm(
+    problem: Problem, wanted: np.ndarray, tolerated: np.ndarray | None = None, accepted: np.ndarray | None = None
+) -> np.ndarray:
     """Set-points within the devices' limits that violate the network's as little as they can.
 
     No control responds to forecast errors. Let excess_i(p) be how far constraint i then lies outside its limits at
@@ -176,7 +178,7 @@ def least_harm(problem: Problem, wanted: np.ndarray, tolerated: np.ndarray | Non
     of its blocks. The linear program is
 
         minimise    EXCESS_WEIGHT sum(w) + VIOLATION_WEIGHT sum(v) + T |p - wanted|_1 / sum of the controls' ranges
-        over        p (N,),  v >= 0 (T,),  w >= 0 (T,),
+        over        p (N,),  v >= accepted (T,),  w >= 0 (T,),
         subject to  excess_i(p) <= 0                       for the devices,
                     excess_i(p) <= v_t(i)                  for the network,
                     excess_i(p) <= tolerated_i + w_t(i)    for the network.
@@ -187,6 +189,8 @@ def least_harm(problem: Problem, wanted: np.ndarray, tolerated: np.ndarray | Non
         The set-points to stay near.
     tolerated : (m,) array, optional
         The excess that each constraint is to stay within, with the highest weight. By default there is no such limit.
+    accepted : (T,) array, optional
+        The violation that each period may keep, so that no control moves to lessen it further. By default it is zero.
 
     Returns
     -------
@@ -195,11 +199,13 @@ def least_harm(problem: Problem, wanted: np.ndarray, tolerated: np.ndarray | Non
     wanted = np.clip(wanted, *problem.bounds)  # a control with no range has no variable that could move it there
     if tolerated is None:
         tolerated = np.full(len(problem.upper), np.inf)
+    if accepted is None:
+        accepted = np.zeros(problem.T)
     L = no_recourse(problem)
     at_wanted = _single_trajectory(problem, wanted, L)
     enforced = np.arange(problem.W.shape[0])
     while True:
-        p, allowed_excess = _solve_least_harm(at_wanted, enforced, tolerated)
+        p, allowed_excess = _solve_least_harm(at_wanted, enforced, tolerated, accepted)
         beyond_allowed = _single_trajectory(problem, p, L).excess - allowed_excess
         beyond_allowed[enforced] = 0
         added = []
@@ -213,7 +219,9 @@ def least_harm(problem: Problem, wanted: np.ndarray, tolerated: np.ndarray | Non
         enforced = np.append(enforced, added)
 
 
-def _solve_least_harm(at_wanted: Offer, enforced: np.ndarray, tolerated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _solve_least_harm(
+    at_wanted: Offer, enforced: np.ndarray, tolerated: np.ndarray, accepted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The p (N,) of `least_harm` with only the `enforced` constraints, and the excess (m,) that its v and w allow.
 
     The variables are (up, down, v, w) >= 0, where p = wanted + control_range (up - down).
@@ -241,7 +249,8 @@ def _solve_least_harm(at_wanted: Offer, enforced: np.ndarray, tolerated: np.ndar
     tolerance = np.where(of_network, tolerated[enforced], np.inf)
     h = np.append(headroom, headroom + np.tile(tolerance, 2))
 
-    result = _linprog(cost, A, h, bounds=(0, None))
+    least = np.concatenate([np.zeros(2 * N), accepted, np.zeros(T)])
+    result = _linprog(cost, A, h, bounds=np.column_stack([least, np.full(len(least), np.inf)]))
     if result.status != OPTIMAL:
         raise SolverError(f"no schedule within the devices' own limits was found: {result.message}")
     up, down, v, w = np.split(result.x, np.cumsum([N, N, T]))
