@@ -72,6 +72,6 @@ def kink_allowance(idle: np.ndarray, Theta: np.ndarray, ac_idle: np.ndarray) -> 
 
 
 def _missed_of_range(idle: np.ndarray, Theta: np.ndarray, ac_idle: np.ndarray) -> np.ndarray:
-    """(2, ..., m): how far AC goes below and above the range `idle` ± |`Theta`|. It is negative where AC stays inside."""
+    """(2, ..., m): how far AC goes below and above the range `idle` ± |`Theta`|. Negative where AC stays inside."""
     half_range = np.linalg.norm(Theta, axis=-1)
     return np.array([idle - half_range - ac_idle.min(axis=0), ac_idle.max(axis=0) - idle - half_range])

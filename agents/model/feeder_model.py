@@ -203,6 +203,12 @@ class FeederModel:
             return self.stated_limits
         return self._cached(self._limits_in_force, self._find_limits, step)
 
+    def is_widened(self, step: int, widening: Widening) -> bool:
+        """Whether this rule widens the step's limits."""
+        if widening == "where_outside":
+            return self.stated_limits.are_broken(*self.idle_at_forecast(step))
+        return widening == "always"
+
     def idle_at_forecast(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         """The voltages (2, nodes) and the loadings (branches,) in p.u., with the devices off and no forecast error.
 
@@ -242,7 +248,7 @@ class FeederModel:
         return find_control_equilibrium(self.grid, scale, directions, self._injection_count, self.limits_loading)
 
     def _find_limits(self, step: int) -> Limits:
-        if self.widening == "always" or self.stated_limits.are_broken(*self.idle_at_forecast(step)):
+        if self.is_widened(step, self.widening):
             return self._widen_limits(step)
         return self.stated_limits
 

@@ -29,6 +29,7 @@ from tdflex.federation.scenario.feeder_limits import stated_limits, with_widenin
 from tdflex.federation.scenario.feeder_series import OUTDOOR_C, read_profiles, read_uncertainty
 from tdflex.federation.scenario.fleet_keys import FleetCounts
 from tdflex.federation.scenario.keys import Feeder, Scenario
+from tdflex.federation.scenario.offer_warnings import no_offer_warnings
 from tdflex.federation.scenario.periods import periods_of
 from tdflex.feeders.engines import read_network
 from tdflex.feeders.files.error_text import causes, explain, listed, refuse
@@ -120,9 +121,10 @@ def read_feeder(
         _check_size(scenario, model)
     with errors.catch(f"{prefix}{keys.network}: "):
         idle = Idle.of(model)
-        model = with_widening(keys, model, idle, notes)
+        in_force = with_widening(keys, model, idle, notes)
+        notes += no_offer_warnings(scenario, model, in_force.widening)
     errors.raise_if_any(prefix + note for note in notes)
-    return FeederInputs(replace(model, notes=tuple(notes)), measured, idle)
+    return FeederInputs(replace(in_force, notes=tuple(notes)), measured, idle)
 
 
 def _read_model(

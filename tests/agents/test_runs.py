@@ -94,7 +94,7 @@ def test_a_dispatch_outside_the_offer_is_an_error(study):
 
 
 def test_the_feeder_saturates_devices_and_reports_what_it_finds(study):
-    feeder, _, _ = agents_of(study)
+    feeder, _, _ = agents_of(study, "feeders.0.outside_limits=enforce")
     report = feeder.apply(SetPoints(step=0, p_mw=np.tile([9, 0, -0.6, 0, 0], (10, 1)), dispatch_mw=0))
     assert report.p_mw[0] < 0.4 and report.tally.device_violations == 10 and "roof" in report.findings[-1]
     for step in (1, 2):

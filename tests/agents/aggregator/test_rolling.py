@@ -101,7 +101,7 @@ def test_where_no_limit_binds_windows_stay_at_mid_range_and_share_their_periods(
 
 
 def test_a_window_without_an_offer_names_its_own_cause_and_hands_nothing_on(study):
-    method = method_of(study, TIGHT)
+    method = method_of(study, [*TIGHT, "feeders.0.outside_limits=enforce"])
     offer_at(method, 0)
     assert method.ac_warm_start is not None
     method.model.network_profiles.forecast[4, :3] *= 5  # in the next window's new period

@@ -22,8 +22,8 @@ def regulated(folder, source_pu, target_pu, limits_pu, outside_limits="auto", co
     (folder / "regulated.dss").write_text(f"""clear
 new circuit.stop basekv={KV} pu={source_pu} bus1=source r1=0 x1=1e-3 r0=0 x0=1e-3
 new transformer.t buses=[source held] kvs=[{KV} {KV}] kvas=[9000 9000] xhl=0.01 %loadloss=0 ppm=0
-new regcontrol.r transformer=t winding=2 vreg={120 * target_pu} band={240 * HALF_BAND_PU} ptratio={1e3 * KV / np.sqrt(3) / 120}
-~ ctprim=100 r={compensation_v}
+new regcontrol.r transformer=t winding=2 vreg={120 * target_pu} band={240 * HALF_BAND_PU}
+~ ptratio={1e3 * KV / np.sqrt(3) / 120} ctprim=100 r={compensation_v}
 new line.l bus1=held bus2=end r1={LINE_OHM} x1=1 r0={LINE_OHM} x0=1 c1=0 c0=0 length=1
 new load.end bus1=end kv={KV} kw=2000 pf=1 vminpu=0.5 vmaxpu=1.5
 set voltagebases=[{KV}]
