@@ -195,6 +195,15 @@ class Dispatch(Message):
     coordinates: Vector | None = None
 
 
+class WatchedBranch(Record):
+    """A branch's dispatched flow. It rises by `sensitivity`, by feeder's name, for each MW more that a feeder draws."""
+
+    name: str
+    flow_mw: float
+    rating_mw: float = Field(gt=0)
+    sensitivity: dict[str, float] = {}
+
+
 class SystemPeriod(Record):
     cost_per_hour: float
     load_mw: float | None = None
@@ -202,6 +211,8 @@ class SystemPeriod(Record):
     price_max_per_mwh: float | None = None
     loading_max_percent: float | None = None
     congested: list[str] = []
+    watched: list[WatchedBranch] = []  # those that the feeders' deviations could overload first
+    unwatched_margin_mw: float | None = None  # no other is overloaded while no feeder deviates by more
 
 
 class SystemReport(Message):

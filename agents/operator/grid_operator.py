@@ -10,6 +10,7 @@ from flexcore.errors import TdflexError
 from flexcore.offers.box import Box
 from flexcore.offers.sets import FixedTrajectory, FlexibilitySet
 from tdflex.agents.messages.schema import Prices, SystemPeriod
+from tdflex.agents.operator.branch_watch import BranchWatch
 from tdflex.agents.operator.opf import CONGESTED_LOADING, Opf, OpfSolution, Supply
 from tdflex.agents.operator.protocol import Clearing, hold_last
 from tdflex.feeders.transmission.ac_flow import AcFlow, AcResult
@@ -95,18 +96,21 @@ class GridOperator:
             self._warn_of_unreturned_stores()
 
         load_mw = self.case.demand_mw(self._levels[step : step + periods])
-        loading = np.abs(solution.flow_mw) / self.case.limit_mw
-        return [
-            SystemPeriod(
-                cost_per_hour=solution.cost_per_hour[t],
-                load_mw=load_mw[t],
-                price_min_per_mwh=solution.price_per_mwh[t].min(),
-                price_max_per_mwh=solution.price_per_mwh[t].max(),
-                loading_max_percent=100 * loading[t].max(initial=0),
-                congested=[self.case.branch_names[k] for k in np.flatnonzero(loading[t] > CONGESTED_LOADING)],
-            )
-            for t in range(periods)
-        ]
+        return [self._period_report(solution, t, load_mw[t]) for t in range(periods)]
+
+    def _period_report(self, solution: OpfSolution, t: int, load_mw: float) -> SystemPeriod:
+        loading = np.abs(solution.flow_mw[t]) / self.case.limit_mw
+        watched, unwatched_margin_mw = self._branch_watch.choose(solution.flow_mw[t])
+        return SystemPeriod(
+            cost_per_hour=solution.cost_per_hour[t],
+            load_mw=load_mw,
+            price_min_per_mwh=solution.price_per_mwh[t].min(),
+            price_max_per_mwh=solution.price_per_mwh[t].max(),
+            loading_max_percent=100 * loading.max(initial=0),
+            congested=[self.case.branch_names[k] for k in np.flatnonzero(loading > CONGESTED_LOADING)],
+            watched=watched,
+            unwatched_margin_mw=unwatched_margin_mw,
+        )
 
     def indicative_prices(self, step: int, expected_mw: Mapping[str, np.ndarray]) -> dict[str, Prices]:
         """The prices if each feeder drew what is expected or, if the system cannot take that, any part of it."""
@@ -147,6 +151,10 @@ class GridOperator:
     @cached_property
     def _ac(self) -> AcFlow:
         return AcFlow(self.case)
+
+    @cached_property
+    def _branch_watch(self) -> BranchWatch:
+        return BranchWatch(self.case, self._bus_index)
 
     def _initial_stored_mwh(self) -> np.ndarray:
         return np.array([store.start_mwh for store in self.case.stores])

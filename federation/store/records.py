@@ -82,10 +82,11 @@ class AcCells(NamedTuple):
     ac_rounds: int
 
 
+_NOT_TABULATED = ("watched", "unwatched_margin_mw")
 COLUMNS: dict[str, tuple[str, ...]] = {
     "steps": StepsRow._fields,
     "devices": DevicesRow._fields,
-    "system": ("step", "time", *SystemPeriod.model_fields),
+    "system": ("step", "time", *(field for field in SystemPeriod.model_fields if field not in _NOT_TABULATED)),
     "series": ("step", "time", "feeder", *SeriesRow.model_fields),
 }
 FALLBACK_DESCRIPTIONS = {"last_plan": "the last dispatch", "least_harm": "the schedule of least harm"}
