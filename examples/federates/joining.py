@@ -50,9 +50,19 @@ class Member:
         return message
 
 
+def _send_helics_warnings_to_standard_error() -> None:
+    """HELICS writes them to file descriptor 1, as when a busy broker is slow to answer. `print` gets a copy of that."""
+    if sys.stdout is not sys.__stdout__:  # it has been done, or `print` goes elsewhere already
+        return
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", buffering=1, encoding=sys.stdout.encoding)
+    os.dup2(2, 1)
+
+
 @contextmanager
 def joined(name: str, sends: Sequence[str], reads: Sequence[str]) -> Iterator[Member]:
     """Join the run whose folder is the command's argument."""
+    _send_helics_warnings_to_standard_error()
     broker_file = Path(sys.argv[1]) / "broker.json"
     while not broker_file.exists():
         time.sleep(0.1)

@@ -13,7 +13,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer import Option
 
-from tdflex.cli import console, helics_commands, study_commands
+from tdflex.cli import console, helics_commands, result_stream, study_commands
 
 # In the order in which --help lists them.
 COMMANDS = (
@@ -72,13 +72,16 @@ def _raise_signalled(number: int, _frame: Any) -> NoReturn:
 def main() -> None:
     """Run the command in `sys.argv`, and exit with its status."""
     arguments = [argument for argument in sys.argv[1:] if argument != "--debug"]
+    as_json = "--json" in arguments
     _prepare_process()
+    if as_json and "--help" not in arguments:
+        result_stream.reserve_standard_output()
     try:
         app(arguments, prog_name="tdflex")
     except (Exception, _Signalled) as error:
         if "--debug" in sys.argv:
             traceback.print_exc()
-        _print_failure(error, as_json="--json" in arguments)
+        _print_failure(error, as_json)
         _exit(getattr(error, "exit_status", None) or study_commands.EXIT_FAILED)
 
 
@@ -120,7 +123,7 @@ def _print_failure(error: BaseException, as_json: bool) -> None:
         print(console.printable(line), file=sys.stderr, flush=True)
     if as_json:
         failure = {"status": "failed", "error": text, "problems": problems, "notes": notes}
-        print(json.dumps(failure, indent=1), flush=True)
+        result_stream.write(json.dumps(failure, indent=1))
 
 
 def _exit(status: int) -> NoReturn:

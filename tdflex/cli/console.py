@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from tdflex.cli import result_stream
+
 MAX_REPEATS = 3  # how often a step's warning is shown, with whatever numbers, before the rest are left to the report
 LINE_SECONDS = 2  # between lines of progress, where there is no terminal for a bar
 MAX_SECONDS_SHOWN = 90  # a longer time is given in minutes
@@ -23,9 +25,9 @@ ShowProgress = Callable[[str, int, int], None]
 def show(result: dict[str, Any], lines: Iterable[str], as_json: bool) -> None:
     """Print a command's result, either as JSON or as the lines that say it in words."""
     if as_json:
-        print(json.dumps(_with_nulls(result), indent=1))
+        result_stream.write(json.dumps(_with_nulls(result), indent=1))
     else:
-        print("\n".join(printable(line) for line in lines))
+        result_stream.write("\n".join(printable(line) for line in lines))
 
 
 def printable(text: str) -> str:
