@@ -124,7 +124,7 @@ class Opf:
     def __init__(self, case: Case, ramp_per_period: float | None = None, hours: float = 1.0) -> None:
         self.case = case
         self.grid = GridProgram(case, ramp_per_period, hours)
-        self._return_weight = RETURN_FACTOR * _dearest_price_per_mwh(case) / hours
+        self._return_weight = RETURN_FACTOR * max(case.dearest_price_per_mwh, 1) / hours
 
     def clear(
         self,
@@ -275,12 +275,3 @@ def _cost_per_hour(case: Case, gen_mw: np.ndarray) -> np.ndarray:
         on_each_segment = gen_mw[:, [int(gen)]] * slope[own] + intercept[own]
         cost += on_each_segment.max(axis=1)
     return cost
-
-
-def _dearest_price_per_mwh(case: Case) -> float:
-    """A bound, of at least 1, on the marginal cost of any generator up to its rating or the case's whole load."""
-    rating_mw = np.maximum(abs(case.gen_max_mw), abs(case.gen_min_mw))
-    most_mw = np.minimum(rating_mw, abs(case.load_mw).sum())
-    polynomial = 2 * case.cost[:, 0] * most_mw + abs(case.cost[:, 1])
-    piecewise = abs(case.cost_segments[:, 1])
-    return np.concatenate([polynomial, piecewise]).max(initial=1)

@@ -22,6 +22,7 @@ from tdflex.federation.scenario.key_types import (
     OrNone,
     Section,
     Whole,
+    at_most,
     check_unique,
     lower_case,
     or_mapping,
@@ -29,6 +30,8 @@ from tdflex.federation.scenario.key_types import (
 )
 from tdflex.feeders.files.error_text import quoted, suggestion
 from tdflex.feeders.fleet.device_table import MAX_DEVICES
+
+MAX_SIZE = 1e4
 
 
 class KindCount(Section):
@@ -50,7 +53,7 @@ class FleetCounts(Section):
     hvac: Count = 0
     ev: Count = 0
     heat_pump: Count = 0
-    size: Number = Field(default=1.0, gt=0)
+    size: Annotated[Number, at_most(MAX_SIZE)] = Field(default=1.0, gt=0)
     network: bool = False
     seed: Annotated[Annotated[Whole, Field(ge=0)] | None, OrNone] = None
 

@@ -1,7 +1,7 @@
 """Reads the files that a scenario names, and builds each agent from its own part of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -17,7 +17,8 @@ from tdflex.federation.scenario.feeder_inputs import FeederInputs, read_feeder
 from tdflex.federation.scenario.fingerprinting import fingerprint_inputs
 from tdflex.federation.scenario.keys import Feeder as FeederKeys
 from tdflex.federation.scenario.keys import Scenario
-from tdflex.federation.scenario.names import check_external
+from tdflex.federation.scenario.magnitudes import check_system_load, reserve_price_notes
+from tdflex.federation.scenario.names import TRANSMISSION, check_external
 from tdflex.federation.scenario.system_inputs import Market, System, make_operator, read_system
 from tdflex.feeders.engines import read_network
 from tdflex.feeders.files.error_text import listed, quoted, suggestion
@@ -42,7 +43,18 @@ class Inputs:
         notes = list(self.system.notes)
         for model in self.models.values():
             notes += feeder_notes(model)
-        return notes
+        return notes + _external_baseline_notes(self.scenario)
+
+
+def _external_baseline_notes(scenario: Scenario) -> list[str]:
+    """A warning if the baselines would not meet the run's operator or feeders. An aggregator is what they replace."""
+    replaced = [name for name in scenario.external if name == TRANSMISSION or name.startswith("feeder-")]
+    if not (scenario.baseline_names and replaced):
+        return []
+    return [
+        f"baselines: warning: they run with tdflex's own federates in place of the external {listed(replaced)}, so "
+        "their costs cannot be compared with this run's, and no saving will be given; set baselines: false to skip them"
+    ]
 
 
 def feeder_notes(model: FeederModel) -> list[str]:
@@ -76,6 +88,9 @@ def read_inputs(scenario: Scenario, networks: Callable[..., Network] | None = No
     else:
         with errors.catch():
             system = read_system(scenario)
+    if system:
+        with errors.catch():
+            system = _with_checked_magnitudes(scenario, system)
     notes = list(system.notes) if system else []
 
     feeders = {}
@@ -86,6 +101,17 @@ def read_inputs(scenario: Scenario, networks: Callable[..., Network] | None = No
     errors.raise_if_any(notes)
     assert system is not None
     return Inputs(scenario, system, feeders)
+
+
+def _with_checked_magnitudes(scenario: Scenario, system: System | Market) -> System | Market:
+    """The system, with any warning that its load and prices call for."""
+    if isinstance(system, Market):
+        energy_price = float(abs(system.prices.planned).max())
+    else:
+        check_system_load(system.case.demand_mw(system.levels))
+        energy_price = system.case.dearest_price_per_mwh
+    notes = reserve_price_notes(scenario.transmission.reserve_price, energy_price)
+    return replace(system, notes=(*system.notes, *notes))
 
 
 def feeder_keys(scenario: Scenario, name: str | None) -> FeederKeys:

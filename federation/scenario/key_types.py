@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -20,6 +21,7 @@ from tdflex.feeders.files.error_text import quoted
 from tdflex.feeders.series.keys import plain_text
 
 MAX_LISTED_REPEATS = 10
+MAX_LOAD_SCALE = 1e6  # enough for a network whose loads are shares of the whole
 
 
 def _not_a_bool(value: Any) -> Any:
@@ -53,6 +55,18 @@ Number = Annotated[float, BeforeValidator(_not_a_bool)]
 Text = Annotated[str, BeforeValidator(plain_text)]
 AnyCase = BeforeValidator(lower_case)
 OrNone = BeforeValidator(_or_none)  # the word none, in any case, is None
+
+
+def at_most(highest: float, unit: str = "") -> AfterValidator:
+    """The upper limit of a key that starts from 0. It lies beyond any real study, where the solvers lose all digits."""
+
+    def check(value: float) -> float:
+        if value > highest:
+            allowed = f"0 to {highest:g} {unit}".strip()
+            raise ValueError(f"{value:g} is outside {allowed}, the range that the solvers can work with; lower it")
+        return value
+
+    return AfterValidator(check)
 
 
 class Section(BaseModel):

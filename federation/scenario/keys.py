@@ -17,12 +17,14 @@ from pydantic import (
 
 from tdflex.federation.scenario.fleet_keys import Devices
 from tdflex.federation.scenario.key_types import (
+    MAX_LOAD_SCALE,
     AnyCase,
     Number,
     OrNone,
     Section,
     Text,
     Whole,
+    at_most,
     check_unique,
     lower_case,
     or_mapping,
@@ -36,6 +38,7 @@ MAX_STEPS = 100_000
 MAX_HORIZON = 672  # a week of quarter-hours
 MAX_SAMPLES = 100_000
 MAX_FEEDERS = 200
+MAX_TOLERANCE_MW = 1e4
 MINUTES_PER_DAY = 1440
 DEFAULT_LIMITS_PU = (0.95, 1.05)
 
@@ -138,7 +141,7 @@ class Feeder(Section):
     voltage_limits_pu: _VoltageLimits = DEFAULT_LIMITS_PU
     outside_limits: Annotated[Literal["auto", "error", "no_worse", "enforce"], AnyCase] = "auto"
     max_loading_percent: Annotated[Annotated[Number, Field(gt=0)] | None, OrNone] = None
-    load_scale: Number = Field(default=1.0, gt=0)
+    load_scale: Annotated[Number, at_most(MAX_LOAD_SCALE)] = Field(default=1.0, gt=0)
     devices: Devices
     profiles: Annotated[str | ProfileKeys | None, *or_mapping(ProfileKeys, Annotated[Text | None, OrNone])] = None
     controls: Annotated[Literal["active", "frozen"], AnyCase] = "active"
@@ -164,7 +167,7 @@ class OfferSettings(Section):
     shape: Annotated[Literal["ellipsoid", "box", "hull"], AnyCase] = "ellipsoid"
     policy: Annotated[Literal["affine", "quadratic"], AnyCase] = "affine"
     solver: Annotated[Literal["auto", "splitting", "clarabel", "scs", "mosek"], AnyCase] = "auto"
-    tolerance_mw: Number = Field(default=0.0, ge=0)
+    tolerance_mw: Annotated[Number, at_most(MAX_TOLERANCE_MW, "MW")] = Field(default=0.0, ge=0)
     gap: Number = Field(default=0.005, ge=1e-5, le=0.5)
     anchors: Whole = Field(default=16, ge=1, le=100)
     ac_correction: bool = True

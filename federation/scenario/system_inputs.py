@@ -15,6 +15,7 @@ from tdflex.agents.operator.screening import screen_feasibility
 from tdflex.agents.operator.voltage_forecast import forecast_voltages
 from tdflex.federation.scenario.error_collector import ErrorCollector
 from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.scenario.magnitudes import check_prices
 from tdflex.federation.scenario.names import TRANSMISSION
 from tdflex.federation.scenario.periods import check_persistence_lag, periods_of
 from tdflex.feeders.files.error_text import listed
@@ -286,6 +287,7 @@ def _read_market(scenario: Scenario, price_keys: SeriesKeys) -> Market:
     with errors.catch("transmission.prices: "):
         prices = read_series(price_keys, *periods_of(scenario))
         check_persistence_lag(prices, scenario.time.horizon)
+        check_prices(prices)
     errors.raise_if_any()
 
     notes = list(prices.notes)

@@ -10,14 +10,17 @@ from pydantic import (
 )
 
 from tdflex.federation.scenario.key_types import (
+    MAX_LOAD_SCALE,
     AnyCase,
     Number,
     OrNone,
     Section,
     Text,
+    at_most,
     or_mapping,
 )
 from tdflex.feeders.series.keys import SeriesKeys
+from tdflex.feeders.transmission.costs import MAX_PRICE
 
 
 class Transmission(Section):
@@ -25,10 +28,10 @@ class Transmission(Section):
 
     network: Text | None = None
     load_profile: Annotated[str | SeriesKeys, *or_mapping(SeriesKeys, Text)] = "builtin"
-    load_scale: Number = Field(default=1.0, ge=0)
+    load_scale: Annotated[Number, at_most(MAX_LOAD_SCALE)] = Field(default=1.0, ge=0)
     ramp_per_hour: Annotated[Annotated[Number, Field(gt=0)] | None, OrNone] = None
     prices: Annotated[str | SeriesKeys | None, *or_mapping(SeriesKeys, Annotated[Text | None, OrNone])] = None
-    reserve_price: Annotated[Annotated[Number, Field(ge=0)] | None, OrNone] = None
+    reserve_price: Annotated[Annotated[Number, Field(ge=0), at_most(MAX_PRICE)] | None, OrNone] = None
     available: tuple[Text, ...] = ()
     minimum_output: Annotated[Literal["keep", "relax"], AnyCase] = "keep"
     power_flow: Annotated[Literal["dc", "ac"], AnyCase] = "dc"

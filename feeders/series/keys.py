@@ -13,6 +13,7 @@ from flexcore.problems.uncertainty import LOAD_CLASSES
 from tdflex.feeders.files.error_text import quoted, suggestion
 
 PERSISTENCE = "persistence"  # the forecast that repeats the values of a day earlier
+MAX_SCALE = 1e15
 
 _CONTROL_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")  # Unicode's controls, surrogates, and line and paragraph separators
 
@@ -87,6 +88,8 @@ class SeriesKeys(_Keys):
             factor = math.nan
         if not math.isfinite(factor) or factor == 0:
             raise ValueError(f"{quoted(value)} should be peak, or a factor other than 0, such as 0.001")
+        if abs(factor) > MAX_SCALE:
+            raise ValueError(f"{factor:g} is outside {-MAX_SCALE:g} to {MAX_SCALE:g}; give a factor between two units")
         return factor
 
     @field_validator("timezone")

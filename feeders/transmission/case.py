@@ -99,6 +99,15 @@ class Case:
         """The generators that follow a series, in the order of the columns of any `available_mw`."""
         return list(self.following.values())
 
+    @property
+    def dearest_price_per_mwh(self) -> float:
+        """A bound on the marginal cost of any generator, up to its rating or the case's whole load."""
+        rating_mw = np.maximum(abs(self.gen_max_mw), abs(self.gen_min_mw))
+        most_mw = np.minimum(rating_mw, abs(self.load_mw).sum())
+        polynomial = 2 * self.cost[:, 0] * most_mw + abs(self.cost[:, 1])
+        piecewise = abs(self.cost_segments[:, 1])
+        return float(np.concatenate([polynomial, piecewise]).max(initial=0))
+
     def branch_incidence(self) -> sp.csr_array:
         """The matrix (branches, buses) with 1 at each branch's from bus and -1 at its to bus."""
         buses = sp.eye_array(len(self.load_mw), format="csr")

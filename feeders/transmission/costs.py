@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 POINT_ROUNDING = 1e-6  # of a cost's largest value, by which rounded points may miss being convex
+MAX_PRICE = 1e12  # for each MWh: many times a market's price cap, in the currency of least worth
+MAX_COST_PER_HOUR = 1e4 * MAX_PRICE  # of a unit of 10 GW at that price
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ def _cost_error(polynomial: np.ndarray, points: np.ndarray, name: str) -> str | 
         return f"the cost of {name} is cubic or higher; give a quadratic or piecewise-linear one"
     if polynomial[-3] < 0:
         return f"the quadratic cost of {name} is not convex; change the sign of its squared term"
+    if abs(polynomial[-3:-1]).max() > MAX_PRICE or abs(polynomial[-1]) > MAX_COST_PER_HOUR:
+        return _too_large(name)
     if not len(points):
         return None
 
@@ -80,7 +84,16 @@ def _cost_error(polynomial: np.ndarray, points: np.ndarray, name: str) -> str | 
     if len(points) == 1 or (np.diff(p_mw) <= 0).any():
         return f"the piecewise-linear cost of {name} needs two or more points, in rising order of MW"
     slopes, intercepts = _lines_through(points)
+    if abs(slopes).max() > MAX_PRICE or abs(per_hour).max() > MAX_COST_PER_HOUR:
+        return _too_large(name)
     highest_line = (np.outer(p_mw, slopes) + intercepts).max(axis=1)
     if (highest_line - per_hour).max() > POINT_ROUNDING * np.abs(per_hour).max():
         return f"the piecewise-linear cost of {name} is not convex; its slopes must not fall"
     return None
+
+
+def _too_large(name: str) -> str:
+    return (
+        f"the cost of {name} is outside what the solvers can work with, which is up to {MAX_PRICE:g} for each MWh "
+        f"and {MAX_COST_PER_HOUR:g} an hour in size; correct it"
+    )
