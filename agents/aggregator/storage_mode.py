@@ -16,7 +16,7 @@ from tdflex.agents.aggregator.window import Window
 from tdflex.agents.messages.stopwatch import Stopwatch
 
 ROUNDS = 2  # the first schedule counts no losses towards the upper limit, and the second nearly always stands
-IDLE_SHARE = 1e-3  # of its rating, below which a battery counts as idle
+IDLE_SHARE = 1e-3  # of the power that it can keep up for a period, below which a battery counts as idle
 
 
 def with_storage_modes(window: Window, forecast: PriceForecast, stopwatch: Stopwatch) -> Window:
@@ -36,7 +36,8 @@ def with_storage_modes(window: Window, forecast: PriceForecast, stopwatch: Stopw
                 break
             modes = {}
             for d, battery in lossy.items():
-                running = np.abs(p_mw[:, d]) > IDLE_SHARE * battery.p_max_kw / 1e3
+                usable_mw = min(battery.p_max_kw / 1e3, battery.capacity_mwh / model.hours)
+                running = np.abs(p_mw[:, d]) > IDLE_SHARE * usable_mw
                 modes[battery.name] = np.where(running, np.sign(p_mw[:, d]), mode_by_price)
             device_forecast = replace(model.forecast(window.step, window.T), storage_mode=modes)
             window = replace(window, fleet=FleetConstraints.of(model.devices, window.states, device_forecast))

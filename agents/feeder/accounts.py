@@ -26,6 +26,7 @@ def accounts(outcome: Outcome, zeta: np.ndarray, dispatch_mw: float) -> Accounts
     is_building = [device.state_name == "temperature" for device in outcome.model.devices]
     totals = {
         "gained_mwh": response.gained_mwh.sum(axis=1),
+        "grid_equivalent_mwh": response.grid_equivalent_mwh.sum(axis=1),
         "wear": response.wear_cost.sum(axis=1),
         "comfort": response.discomfort_cost.sum(axis=1),
         "p0_mw": np.where(converged, outcome.flows.p0_mw, dispatch_mw),

@@ -31,15 +31,22 @@ class RealizedConditions:
         The PV availability at each device, as a share of its rating.
     outdoor_c : (S,) array
         The outdoor temperature.
+    pv_outside_set : (S, devices) array of bool
+        Where the sample lies outside the uncertainty set in such a way that a sound offer may ask PV for more than is
+        available.
     """
 
     scale: np.ndarray
     pv_pu: np.ndarray
     outdoor_c: np.ndarray
+    pv_outside_set: np.ndarray
 
     @classmethod
     def of(cls, model: FeederModel, step: int, levels: np.ndarray) -> "RealizedConditions":
-        """The conditions for these values (S, columns) of the network's profiles, at the forecast temperature."""
+        """The conditions for these values (S, columns) of the network's profiles, at the forecast temperature.
+
+        No sample is marked as outside the set.
+        """
         profiles = model.network_profiles
         pv_columns = []
         pv_shares = []
@@ -51,6 +58,7 @@ class RealizedConditions:
             scale=levels[:, profiles.column],
             pv_pu=np.clip(levels.real[:, pv_columns] * pv_shares, 0, 1),
             outdoor_c=np.full(len(levels), model.profiles.outdoor_c[step]),
+            pv_outside_set=np.zeros((len(levels), len(model.devices)), dtype=bool),
         )
 
 
@@ -119,10 +127,23 @@ def draw(
         inside &= abs(levels[0, column].real - level) <= ROUNDING
         levels[0, column] = level * (1 + 1j) if np.iscomplexobj(levels) else level
     conditions = RealizedConditions.of(model, step, levels)
+    if not inside:
+        conditions.pv_outside_set[0] = conditions.pv_pu[0] < _planned_pv_pu(model, step, zeta[0]) - ROUNDING
     if "outdoor_c" in measured:  # the set has no axis for temperature
         inside &= abs(conditions.outdoor_c[0] - measured["outdoor_c"][step]) <= ROUNDING
         conditions.outdoor_c[0] = measured["outdoor_c"][step]
     return Draw(zeta, levels, conditions, bool(inside))
+
+
+def _planned_pv_pu(model: FeederModel, step: int, zeta: np.ndarray) -> np.ndarray:
+    """The availability (devices,) that a policy counts on under the error `zeta` (K,).
+
+    It responds to the nearest error inside the set. So it may count on more than there is even if the PV error alone
+    lies within its range, and only the errors together do not.
+    """
+    nearest_inside = zeta / max(float(np.linalg.norm(zeta)), 1)
+    levels = model.uncertainty.levels(step, nearest_inside[None])
+    return RealizedConditions.of(model, step, levels).pv_pu[0]
 
 
 def _realized_error(

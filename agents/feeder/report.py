@@ -25,6 +25,7 @@ def step_report(
     levels = drawn.levels[0]
     converged = flows.converged[0]
     all_v_pu = flows.v_pu[flows.converged]
+    counted = {**outcome.violations, "pv_shortfalls": outcome.pv_shortfalls}
     return StepReport(
         step=setpoints.step,
         reserve_mw=setpoints.reserve_mw,
@@ -42,6 +43,7 @@ def step_report(
         p_mw=response.p_mw[0],
         q_mvar=response.q_mvar[0] if len(model.fleet.reactive) else None,
         states=response.state[0],
+        pv_shortfall_mw=response.pv_shortfall_mw[0].sum(),
         # The network in the realized sample
         realized_mw=flows.p0_mw[0] if converged else None,
         realized_mvar=flows.q0_mvar[0] if converged else None,
@@ -49,7 +51,7 @@ def step_report(
         loading_percent=100 * outcome.loading_pu[0].max() if converged and outcome.loading_pu.size else None,
         positions=outcome.positions[0] if model.acting else None,
         tap_operations=_tap_operations(model, start_positions, outcome.positions[0]),
-        realized_faults=[kind for kind, samples in outcome.violations.items() if samples[0]],
+        realized_faults=[kind for kind, samples in counted.items() if samples[0]],
         # All samples
         v_low_pu=all_v_pu.min(axis=0).round(ENVELOPE_DECIMALS) if len(all_v_pu) else None,
         v_high_pu=all_v_pu.max(axis=0).round(ENVELOPE_DECIMALS) if len(all_v_pu) else None,

@@ -66,6 +66,11 @@ class Outcome:
         }
 
     @property
+    def pv_shortfalls(self) -> np.ndarray:
+        """In which samples (S,), all outside the uncertainty set, some PV had less than its set-point."""
+        return np.asarray(self.devices.pv_shortfall_mw.any(axis=1))
+
+    @property
     def outside_stated(self) -> np.ndarray:
         """Which samples (S,) break the network's limits as the scenario states them, before any widening."""
         stated = self.model.stated_limits
@@ -85,6 +90,7 @@ class Outcome:
         return Tally(
             samples=len(converged),
             **counts,
+            pv_shortfalls=int(self.pv_shortfalls.sum()),
             hunting=int(self.flows.hunting.sum()),
             outside_stated_limits=int(self.outside_stated.sum()),
             v_min_pu=v_pu.min() if v_pu.size else None,
@@ -147,7 +153,8 @@ def simulate_period(
     p_mw, q_mvar = orders
     if q_mvar is None:
         q_mvar = np.zeros_like(p_mw)
-    response = simulate_fleet(model.devices, states, p_mw, q_mvar, _device_conditions(model, step, conditions))
+    by_device = _device_conditions(model, step, conditions)
+    response = simulate_fleet(model.devices, states, p_mw, q_mvar, by_device, conditions.pv_outside_set)
 
     limits = model.limits(step)
     injection_mw = model.fleet.injections(response.p_mw, response.q_mvar)

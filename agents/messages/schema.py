@@ -246,6 +246,7 @@ class Tally(Record):
     device_violations: int = 0
     loading_violations: int = 0
     not_converged: int = 0
+    pv_shortfalls: int = 0  # outside the uncertainty set, PV had less than its set-point; that is no violation
     hunting: int = 0  # some control found no equilibrium, and was taken where it stopped
     outside_stated_limits: int = 0  # as opposed to those that no_worse has widened
     v_min_pu: float | None = None
@@ -278,9 +279,14 @@ class SeriesRow(Record):
 
 
 class Account(Record):
-    """A step's totals: energy gained by batteries, the costs of wear and discomfort, and the powers."""
+    """A step's totals: energy gained by batteries and EVs, the costs of wear and discomfort, and the powers.
+
+    `grid_equivalent_mwh` is the step's rise in what stored energy is worth, in MWh at the grid. With x a device's net
+    gain since the run began, a stationary battery's is worth min(eta_d x, x / eta_c), and an EV's x / eta_c.
+    """
 
     gained_mwh: float
+    grid_equivalent_mwh: float | None = None
     wear: float
     comfort: float
     p0_mw: float
@@ -326,6 +332,7 @@ class StepReport(Message):
     inside_set: bool = True
     reserve_mw: float = 0.0
     pv_available_mw: float | None = None  # what the PV devices could have given
+    pv_shortfall_mw: float = 0.0  # what they lacked of their set-points, outside the uncertainty set
     accounts: Accounts | None = None
     realized_faults: list[str] = []  # the tally's counts to which the realized sample adds
 

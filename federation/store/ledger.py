@@ -8,7 +8,10 @@ The cost is the sum of these parts, in the currency of the prices:
     imbalance  = sum_ft h lambda_ft (p_ft - d_ft)
     wear       = sum_ft wear_ft
     comfort    = sum_ft comfort_ft
-    storage    = -sum_f mean_t(lambda_ft) sum_t g_ft    g_ft MWh are gained by batteries and EVs
+    storage    = -sum_f mean_t(lambda_ft) sum_t g_ft    g_ft MWh at the grid are gained by batteries and EVs
+
+g is an account's `grid_equivalent_mwh`. Over the run it adds up to what a stationary battery's net gain can deliver,
+less what it takes to put back a net loss, plus what it takes to put in an EV's charge.
 
 The realized cost takes p, wear, comfort and g from the forecast error that occurred. The expected cost takes their
 means over the step's sampled errors, as each feeder estimates them (see `Accounts`). Generation and reserve are
@@ -25,13 +28,15 @@ import numpy as np
 from tdflex.agents.messages.coupling import AcReport
 from tdflex.agents.messages.schema import Account, Accounts, Inventory, StepReport, Tally
 from tdflex.federation.scenario.keys import Scenario
+from tdflex.federation.store.battery_energy import BatteryEnergy
 from tdflex.federation.store.branch_loading import BranchLoading
 from tdflex.federation.store.impact import Impact
 from tdflex.federation.store.records import FeederStep, StepRecord
 
 CostBasis = Literal["realized", "expected"]
 
-_ZERO_ACCOUNT = Account(**dict.fromkeys(Account.model_fields, 0.0))
+_ZERO_ACCOUNT = Account(gained_mwh=0.0, wear=0.0, comfort=0.0, p0_mw=0.0, buildings_mw=0.0)
+_COUNTED_OUTSIDE_SET = ("voltage_violations", "device_violations", "loading_violations", "pv_shortfalls")
 
 
 class Ledger:
@@ -65,10 +70,11 @@ class Ledger:
         self._reserve_cost = 0.0
         self._recourse_costs = {"realized": _RecourseCosts(), "expected": _RecourseCosts()}
         self._recourse_variance = 0.0
-        self._feeders = {name: _FeederTotals(inventory) for name, inventory in inventories.items()}
+        self._feeders = {name: _FeederTotals(inventory, self._hours) for name, inventory in inventories.items()}
 
         self._tally = Tally()
-        self._outside_set = {"steps": 0, "voltage_violations": 0, "device_violations": 0, "loading_violations": 0}
+        self._outside_set = dict.fromkeys(("steps", *_COUNTED_OUTSIDE_SET), 0)
+        self._pv_shortfall_mwh = 0.0
         self._indoor_c: list[float] = []
         self._ac_reports: list[AcReport] = []
 
@@ -99,8 +105,9 @@ class Ledger:
 
     def _add_violations(self, report: StepReport) -> None:
         self._tally += report.tally
+        self._pv_shortfall_mwh += self._hours * report.pv_shortfall_mw
         if not report.inside_set:
-            for kind in self._outside_set:
+            for kind in _COUNTED_OUTSIDE_SET:
                 if kind in report.realized_faults:
                     self._outside_set[kind] += 1
 
@@ -129,7 +136,7 @@ class Ledger:
         storage_costs = []
         for name, feeder in self._feeders.items():
             price_sum = priced_by._feeders[name].price_sum
-            storage_costs.append(-feeder.gained_mwh[basis] * price_sum / max(priced_by.steps, 1))
+            storage_costs.append(-feeder.grid_equivalent_mwh[basis] * price_sum / max(priced_by.steps, 1))
         recourse = self._recourse_costs[basis]
         return {
             "generation": self._generation_cost,
@@ -176,10 +183,16 @@ class Ledger:
         """The summary's `validation` entry: counts and extremes over all samples.
 
         `coverage` is the share of steps whose realized error lay inside the uncertainty set in every feeder.
-        `outside_set` counts the other steps, and the violations that their realized errors caused.
+        `outside_set` counts the other steps, and the violations and PV shortfalls that their realized errors caused.
+        `pv_shortfall_mwh` is the energy of those shortfalls.
         """
         coverage = 1 - self._outside_set["steps"] / self.steps if self.steps else None
-        return {**self._tally.model_dump(), "coverage": coverage, "outside_set": self._outside_set}
+        return {
+            **self._tally.model_dump(),
+            "pv_shortfall_mwh": self._pv_shortfall_mwh,
+            "coverage": coverage,
+            "outside_set": self._outside_set,
+        }
 
     @property
     def ac_summary(self) -> dict[str, Any] | None:
@@ -219,35 +232,41 @@ class _RecourseCosts:
 class _FeederTotals:
     """One feeder's prices and energies, which can be valued only once the run's prices are known."""
 
-    def __init__(self, inventory: Inventory) -> None:
+    def __init__(self, inventory: Inventory, hours: float) -> None:
         self.prices_per_mwh: list[float] = []
         self.price_sum = 0.0
         self.buildings_mw: list[float] = []
-        self.gained_mwh = {"realized": 0.0, "expected": 0.0}
+        self.grid_equivalent_mwh = {"realized": 0.0, "expected": 0.0}
         self._sample_variance_mwh2 = 0.0  # sum_t sd(g_t)^2
         self._mean_variance_mwh2 = 0.0  # sum_t se(g_t)^2
-        self._is_battery = np.array([device["kind"] == "storage" for device in inventory.devices], dtype=bool)
-        self._stored_mwh = inventory.initial_states[self._is_battery].sum()
+        self._batteries = BatteryEnergy(inventory, hours)
 
     def add(self, step: FeederStep) -> Accounts:
         """Add a step, and return its accounts."""
-        stored_mwh = step.report.states[self._is_battery].sum()
-        accounts = step.report.accounts or _accounts_from_outcome(step, gained_mwh=stored_mwh - self._stored_mwh)
-        self._stored_mwh = stored_mwh
+        gain = self._batteries.advance(step.report)
+        accounts = step.report.accounts or _accounts_from_outcome(step, gain.stored_mwh)
 
         self.prices_per_mwh.append(step.price_per_mwh)
         self.price_sum += step.price_per_mwh
         self.buildings_mw.append(accounts.expected.buildings_mw)
-        self.gained_mwh["realized"] += accounts.realized.gained_mwh
-        self.gained_mwh["expected"] += accounts.expected.gained_mwh
-        self._sample_variance_mwh2 += accounts.spread.gained_mwh**2
-        self._mean_variance_mwh2 += accounts.error.gained_mwh**2
+        conversion_mwh = gain.grid_equivalent_mwh - gain.stored_mwh
+        self.grid_equivalent_mwh["realized"] += _grid_equivalent_mwh(accounts.realized, conversion_mwh)
+        self.grid_equivalent_mwh["expected"] += _grid_equivalent_mwh(accounts.expected, conversion_mwh)
+        self._sample_variance_mwh2 += _grid_equivalent_mwh(accounts.spread) ** 2
+        self._mean_variance_mwh2 += _grid_equivalent_mwh(accounts.error) ** 2
         return accounts
 
     def storage_cost_variance(self) -> float:
         """This feeder's term in the second sum of `Ledger.expected_cost_variance`."""
         prices = np.array(self.prices_per_mwh or [0.0])
         return self._sample_variance_mwh2 * prices.var() + self._mean_variance_mwh2 * prices.mean() ** 2
+
+
+def _grid_equivalent_mwh(account: Account, conversion_mwh: float = 0.0) -> float:
+    """As the account states it, or else its gain plus `conversion_mwh`: what losses add in the realized sample."""
+    if account.grid_equivalent_mwh is None:
+        return account.gained_mwh + conversion_mwh
+    return account.grid_equivalent_mwh
 
 
 def _accounts_from_outcome(step: FeederStep, gained_mwh: float) -> Accounts:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from flexcore.devices.clock import Clock
 from flexcore.devices.constraints import DeviceConstraints, LinearConstraint
+from flexcore.devices.key_ranges import Rating
 from flexcore.devices.simulation.interface import DeviceConditions, DeviceResponse
 
 
@@ -125,7 +126,7 @@ class Device(BaseModel):
     kind: str
     bus: str
     phase: Literal["a", "b", "c", "ab", "bc", "ca", "abc"] = "abc"
-    p_max_kw: float = Field(gt=0)
+    p_max_kw: Rating = Field(gt=0)
     power_factor: float = Field(default=1.0, ge=-1, le=1)
 
     @field_validator("power_factor")

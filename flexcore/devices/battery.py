@@ -1,7 +1,7 @@
 """What storage and EVs share: a battery that loses energy as it charges and as it discharges."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,9 +9,11 @@ import numpy as np
 from pydantic import Field
 
 from flexcore.devices.base import Control, Forecast
-from flexcore.devices.constraints import CostTerm, DeviceConstraints, LinearConstraint
+from flexcore.devices.constraints import CostTerm, DeviceConstraints, LinearConstraint, StoredEnergy
 from flexcore.devices.dynamics import Dynamics, StateLimit
 from flexcore.devices.inverter import Inverter
+from flexcore.devices.key_ranges import Cost
+from flexcore.devices.storage_slopes import ChargingNeed
 
 DISCHARGING = 0  # the numbers of the two real controls of a battery with two-way losses
 CHARGING = 1
@@ -28,7 +30,6 @@ class Session:
     periods: slice
     start_mwh: float
     dynamics: Dynamics
-    may_discharge: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,8 @@ class _EnergyModel:
 
         p_low_mw <= p <= p_high_mw,        low_mwh <= per_drain @ d <= high_mwh.
 
-    The drain adds end_per_drain @ d to the energy at the ends of the sessions. `missed` is the first limit that no
-    schedule can keep.
+    The energies at the ends of the sessions lie idle_gain_mwh + end_per_drain @ d above the initial state, in all.
+    `missed` is the first limit that no schedule can keep.
     """
 
     p_low_mw: np.ndarray
@@ -46,6 +47,7 @@ class _EnergyModel:
     per_drain: np.ndarray
     low_mwh: np.ndarray
     high_mwh: np.ndarray
+    idle_gain_mwh: float
     end_per_drain: np.ndarray
     missed: StateLimit | None
 
@@ -64,7 +66,8 @@ class Battery(Inverter):
         the lower limit with    p_discharging / eta_d - eta_c p_charging  >=  d(p),
         the upper limit with    s_t p  <=  d(p),    for a slope s_t from eta_c to 1 / eta_d.
 
-    The second is exact if the battery runs in the direction that the slope was chosen for: its storage mode.
+    The second is exact if the battery runs in the direction that the slope was chosen for: its storage mode. The
+    slopes always leave a schedule that keeps both limits, if the battery has one.
 
     Wear costs h wear_cost_per_mwh max(u_0, 0) in each period, where the first control u_0 is p or p_discharging.
     """
@@ -74,7 +77,11 @@ class Battery(Inverter):
 
     charge_efficiency: float = Field(default=1.0, ge=0.1, le=1)
     discharge_efficiency: float = Field(default=1.0, ge=0.1, le=1)
-    wear_cost_per_mwh: float = Field(default=0.0, ge=0)
+    wear_cost_per_mwh: Cost = Field(default=0.0, ge=0)
+
+    @property
+    @abstractmethod
+    def capacity_mwh(self) -> float: ...
 
     @property
     @abstractmethod
@@ -83,6 +90,16 @@ class Battery(Inverter):
     @property
     @abstractmethod
     def discharge_rating_kw(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def grid_mwh_per_gained_mwh(self) -> float:
+        """The energy at the grid that a net gain of one MWh is worth. A net loss costs 1 / eta_c to put back."""
+
+    @property
+    def may_discharge(self) -> bool:
+        """Whether the aggregator may use its rating for discharging."""
+        return True
 
     @property
     def largest_mw(self) -> float:
@@ -101,10 +118,15 @@ class Battery(Inverter):
         return (Control(p=1.0),)
 
     def power_range(self, forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
+        """Its ratings, up to the power that fills it in one period.
+
+        The network is linearised in the middle of this range, which a rating that cannot be used would put far off.
+        """
         presence = self.presence(forecast)
+        filling_mw = self.capacity_mwh / (self.charge_efficiency * forecast.hours)
         low_mw = -self.capped_mw(self.charge_rating_kw) * presence
         high_mw = self.capped_mw(self.discharge_rating_kw) * presence
-        return low_mw, high_mw
+        return np.maximum(low_mw, -filling_mw), np.minimum(high_mw, filling_mw)
 
     def real_range(self, forecast: Forecast) -> np.ndarray:
         return self._as_control_range(*self.power_range(forecast))
@@ -120,18 +142,32 @@ class Battery(Inverter):
     ) -> tuple[DeviceConstraints, StateLimit | None]:
         """The battery's constraints over a window with these sessions, and the first limit that is out of reach."""
         energy = self._energy_model(sessions, forecast)
-        if self.two_way_losses:
-            linear = self._two_way_constraints(energy, forecast)
+        if self._drain_is_linear:
+            least_drain: Mapping[int, np.ndarray | float] = self._drain_per_control
+            linear = self._exact_constraints(energy)
         else:
-            linear = self._one_control_constraints(energy)
+            slope = self._upper_limit_slope(energy, forecast)
+            least_drain = {DISCHARGING: slope, CHARGING: -slope}
+            linear = self._two_way_constraints(energy, slope)
         linear += self.reactive_constraints(forecast, np.maximum(-energy.p_low_mw, energy.p_high_mw))
 
         costs = []
         if self.wear_cost_per_mwh:
             price = self.wear_cost_per_mwh * forecast.hours
             costs.append(CostTerm(price, {0: np.eye(forecast.T)}, np.zeros(forecast.T)))
-        stored_mwh = {c: energy.end_per_drain * drain for c, drain in self._drain_per_control.items()}
-        return DeviceConstraints(tuple(linear), costs=tuple(costs), stored_mwh=stored_mwh), energy.missed
+        stored = StoredEnergy(
+            least={c: energy.end_per_drain * drain for c, drain in self._drain_per_control.items()},
+            most={c: energy.end_per_drain * drain for c, drain in least_drain.items()},
+            idle_mwh=energy.idle_gain_mwh,
+            per_gained_mwh=self.grid_mwh_per_gained_mwh,
+            per_lost_mwh=1 / self.charge_efficiency,
+        )
+        return DeviceConstraints(tuple(linear), costs=tuple(costs), stored=stored), energy.missed
+
+    @property
+    def _drain_is_linear(self) -> bool:
+        """Whether d is linear over the set-points that the aggregator may use."""
+        return not (self.two_way_losses and self.may_discharge)
 
     @property
     def _charging_slope(self) -> float:
@@ -168,18 +204,19 @@ class Battery(Inverter):
         per_drain = np.zeros((T, T))
         low_mwh = np.full(T, -np.inf)
         high_mwh = np.full(T, np.inf)
+        idle_gain_mwh = 0.0
         end_per_drain = np.zeros(T)
         missed = None
         for session in sessions:
             span = session.periods
             least_drain_mw = self._drain(p_low_mw[span])
-            most_drain_mw = self._drain(p_high_mw[span]) if session.may_discharge else np.zeros_like(least_drain_mw)
+            most_drain_mw = self._drain(p_high_mw[span]) if self.may_discharge else np.zeros_like(least_drain_mw)
             reachable = session.dynamics.reachable(session.start_mwh, least_drain_mw, most_drain_mw)
             p_low_mw[span], p_high_mw[span] = self._power_for(reachable.p_mw)
             missed = missed or reachable.missed
 
             lowest_mwh, highest_mwh = reachable.state
-            if self.two_way_losses:
+            if not self._drain_is_linear:
                 # The upper limit is kept with an overestimate of the energy, which may pass any energy that is really
                 # reached. So that limit is not tightened below the capacity.
                 highest_mwh = np.maximum(highest_mwh, session.dynamics.high)
@@ -187,26 +224,27 @@ class Battery(Inverter):
             per_drain[span, span] = session_per_drain
             low_mwh[span] = lowest_mwh - idle_mwh
             high_mwh[span] = highest_mwh - idle_mwh
+            idle_gain_mwh += idle_mwh[-1] - self.initial_state
             end_per_drain[span] = session_per_drain[-1]
-        return _EnergyModel(p_low_mw, p_high_mw, per_drain, low_mwh, high_mwh, end_per_drain, missed)
+        return _EnergyModel(p_low_mw, p_high_mw, per_drain, low_mwh, high_mwh, idle_gain_mwh, end_per_drain, missed)
 
-    def _one_control_constraints(self, energy: _EnergyModel) -> list[LinearConstraint]:
-        per_mw = energy.per_drain * self._drain_per_control[0]
+    def _power_bounds(self, energy: _EnergyModel) -> list[LinearConstraint]:
+        names = ("discharging", "charging") if self.two_way_losses else ("power",)
         low, high = self._as_control_range(energy.p_low_mw, energy.p_high_mw)
-        return [
-            LinearConstraint.bounds("power", 0, low[0], high[0]),
-            LinearConstraint("energy", {0: per_mw}, energy.low_mwh, energy.high_mwh),
-        ]
+        return [LinearConstraint.bounds(name, c, low[c], high[c]) for c, name in enumerate(names)]
 
-    def _two_way_constraints(self, energy: _EnergyModel, forecast: Forecast) -> list[LinearConstraint]:
-        low, high = self._as_control_range(energy.p_low_mw, energy.p_high_mw)
+    def _exact_constraints(self, energy: _EnergyModel) -> list[LinearConstraint]:
+        """Both energy limits are one constraint, so that the solvers see an equality where they meet."""
+        weights = {c: energy.per_drain * drain for c, drain in self._drain_per_control.items()}
+        return [*self._power_bounds(energy), LinearConstraint("energy", weights, energy.low_mwh, energy.high_mwh)]
+
+    def _two_way_constraints(self, energy: _EnergyModel, slope: np.ndarray) -> list[LinearConstraint]:
         underestimate = {c: energy.per_drain * drain for c, drain in self._drain_per_control.items()}
-        per_mw = energy.per_drain * self._upper_limit_slope(energy, forecast)
+        per_mw = energy.per_drain * slope
         overestimate = {DISCHARGING: per_mw, CHARGING: -per_mw}
-        unlimited = np.full(forecast.T, np.inf)
+        unlimited = np.full(len(slope), np.inf)
         return [
-            LinearConstraint.bounds("discharging", DISCHARGING, low[DISCHARGING], high[DISCHARGING]),
-            LinearConstraint.bounds("charging", CHARGING, low[CHARGING], high[CHARGING]),
+            *self._power_bounds(energy),
             LinearConstraint("lowest energy", underestimate, energy.low_mwh, unlimited),
             LinearConstraint("highest energy", overestimate, -unlimited, energy.high_mwh),
         ]
@@ -216,8 +254,17 @@ class Battery(Inverter):
         mode = forecast.storage_mode.get(self.name, np.full(forecast.T, self.default_storage_mode))
         cannot_discharge = energy.p_high_mw <= 0
         cannot_charge = energy.p_low_mw >= 0
-        return np.select(
+        wanted = np.select(
             [cannot_discharge, cannot_charge, mode < 0, mode > 0],
             [self._charging_slope, self._discharging_slope, self._charging_slope, self._discharging_slope],
             default=1.0,
         )
+        need = ChargingNeed(
+            least_mw=np.maximum(-energy.p_high_mw, 0),
+            most_mw=np.maximum(-energy.p_low_mw, 0),
+            per_mw=-energy.per_drain,
+            efficiency=self.charge_efficiency,
+            low_mwh=energy.low_mwh,
+            high_mwh=energy.high_mwh,
+        )
+        return need.usable_slopes(wanted)

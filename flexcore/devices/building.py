@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from flexcore.devices.base import Device, Forecast
 from flexcore.devices.constraints import CostTerm, DeviceConstraints, LinearConstraint
 from flexcore.devices.dynamics import Dynamics, StateLimit
+from flexcore.devices.key_ranges import Cost, Temperature
 
 
 def _mid_band_c(given: dict[str, Any]) -> float:
@@ -28,11 +29,11 @@ class Building(Device):
     state_name: ClassVar[str] = "temperature"
 
     power_factor: float = Field(default=0.95, ge=-1, le=1)
-    temp_min_c: float = 20.0
-    temp_max_c: float = 26.0
-    temp_initial_c: float = Field(default_factory=_mid_band_c)
-    thermostat_c: float = Field(default_factory=_mid_band_c)
-    discomfort_cost: float = Field(default=0.0, ge=0)  # for each °C and hour away from the thermostat
+    temp_min_c: Temperature = 20.0
+    temp_max_c: Temperature = 26.0
+    temp_initial_c: Temperature = Field(default_factory=_mid_band_c)
+    thermostat_c: Temperature = Field(default_factory=_mid_band_c)
+    discomfort_cost: Cost = Field(default=0.0, ge=0)  # for each °C and hour away from the thermostat
 
     @model_validator(mode="after")
     def _band_is_usable(self) -> Self:

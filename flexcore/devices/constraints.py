@@ -4,7 +4,7 @@ Here u_c (T,) stands for the values of the device's control number c over a wind
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,6 +52,52 @@ class CostTerm:
 
 
 @dataclass(frozen=True, eq=False)
+class StoredEnergy:
+    """A device's net gain x of stored energy, from the start of the run to the end of the window, and what it is worth.
+
+    At a value v for each MWh at the grid, the gain is worth v min(per_gained_mwh x, per_lost_mwh x). It is bounded by
+
+        idle_mwh + sum_c least[c] @ u_c  <=  x  <=  idle_mwh + sum_c most[c] @ u_c.
+
+    Attributes
+    ----------
+    least, most : mapping of (T,) arrays
+        In MWh for each MW, by the number of the control.
+    idle_mwh : float
+        x if all controls are zero. It plays no part if the next two are equal.
+    per_gained_mwh, per_lost_mwh : float
+        The MWh at the grid that a MWh of net gain or of net loss stands for. The first is at most the second.
+    """
+
+    least: Mapping[int, np.ndarray]
+    most: Mapping[int, np.ndarray]
+    idle_mwh: float
+    per_gained_mwh: float
+    per_lost_mwh: float
+
+    def linear_cost(self, value: float) -> dict[int, np.ndarray]:
+        """By control, the cost (T,) of each MW if all of x counts as a loss does: -v per_lost_mwh x.
+
+        It takes the bound on x that never understates the cost.
+        """
+        bound = self.least if value >= 0 else self.most
+        return {control: -value * self.per_lost_mwh * mwh_per_mw for control, mwh_per_mw in bound.items()}
+
+    def cost_terms(self, value: float) -> tuple[CostTerm, ...]:
+        """What a net gain is worth less than `linear_cost` says: v (per_lost_mwh - per_gained_mwh) max(x, 0).
+
+        It falls in the last period. At a negative v it would be concave, and is left out, which overstates the cost.
+        """
+        price = value * (self.per_lost_mwh - self.per_gained_mwh)
+        if price <= 0:
+            return ()
+        T = len(next(iter(self.least.values())))
+        is_last = np.arange(T) == T - 1
+        weights = {control: np.outer(is_last, mwh_per_mw) for control, mwh_per_mw in self.least.items()}
+        return (CostTerm(price, weights, self.idle_mwh * is_last),)
+
+
+@dataclass(frozen=True, eq=False)
 class DeviceConstraints:
     """All that the aggregator knows of one device over a window.
 
@@ -63,11 +109,11 @@ class DeviceConstraints:
         If it cannot keep one of its limits, text to follow its name that says which.
     costs : tuple of CostTerm
         Its costs, which add up.
-    stored_mwh : mapping of (T,) arrays
-        The controls add sum_c stored_mwh[c] @ u_c to its stored energy by the end of the window.
+    stored : StoredEnergy or None
+        The energy that it stores, if that has a value.
     """
 
     linear: tuple[LinearConstraint, ...]
     unreachable: str = ""
     costs: tuple[CostTerm, ...] = ()
-    stored_mwh: Mapping[int, np.ndarray] = field(default_factory=dict)
+    stored: StoredEnergy | None = None

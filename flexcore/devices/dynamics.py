@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 TOLERANCE = 1e-6  # a gap or a range smaller than this share of the device's whole range counts as zero
+OVERSIZED = 100  # times the power that takes the state across its range in one period
 
 StateLimit = Literal["low", "high", "end_low"]  # the name of a field of Dynamics
 
@@ -110,7 +111,9 @@ class Dynamics:
         opposite_before = states[::-1, :-1]
         extreme_mw = (after - self.retention * opposite_before - self.drift) / self.gain
         p_mw = np.clip(np.sort(extreme_mw, axis=0), p_low, p_high)
-        fixed = p_mw[1] - p_mw[0] < TOLERANCE * (p_high - p_low)
+        # A rating far beyond the power that crosses the state's whole range says nothing of what is small.
+        crossing_mw = (self.high - self.low) / np.abs(self.gain)
+        fixed = p_mw[1] - p_mw[0] < TOLERANCE * np.minimum(p_high - p_low, OVERSIZED * crossing_mw)
         p_mw[:, fixed] = p_mw[:, fixed].mean(axis=0)
 
         # While every power so far is fixed, so is the state. A constraint on it would be a redundant equality.

@@ -14,6 +14,7 @@ from flexcore.devices.battery import Battery, Session
 from flexcore.devices.clock import Clock
 from flexcore.devices.constraints import DeviceConstraints
 from flexcore.devices.dynamics import Dynamics
+from flexcore.devices.key_ranges import Capacity, Rating
 from flexcore.devices.simulation.ev import simulate_ev
 from flexcore.devices.simulation.interface import DeviceConditions, DeviceResponse
 
@@ -71,8 +72,8 @@ class EV(Battery):
     default_storage_mode: ClassVar[float] = -1.0
 
     kind: Literal["ev"] = "ev"
-    energy_kwh: float = Field(gt=0)
-    discharge_max_kw: float = Field(default=0.0, ge=0)
+    energy_kwh: Capacity = Field(gt=0)
+    discharge_max_kw: Rating = Field(default=0.0, ge=0)
     arrive: str
     depart: str
     soc_arrive: float = Field(ge=0, le=1)
@@ -120,12 +121,25 @@ class EV(Battery):
         return _is_time_of_day(self.arrive)
 
     @property
+    def capacity_mwh(self) -> float:
+        return self.energy_kwh / 1e3
+
+    @property
     def charge_rating_kw(self) -> float:
         return self.p_max_kw
 
     @property
     def discharge_rating_kw(self) -> float:
         return self.discharge_max_kw
+
+    @property
+    def grid_mwh_per_gained_mwh(self) -> float:
+        """Its charge will be driven on, so it is worth what it takes to put in."""
+        return 1 / self.charge_efficiency
+
+    @property
+    def may_discharge(self) -> bool:
+        return self.soc_depart <= NEARLY_FULL
 
     @property
     def initial_state(self) -> float:
@@ -180,19 +194,17 @@ class EV(Battery):
         return presence
 
     def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:
-        capacity_mwh = self.energy_kwh / 1e3
-        may_discharge = self.soc_depart <= NEARLY_FULL
         sessions = []
         for stay in self.stays(forecast):
             dynamics = Dynamics(
                 retention=1.0,
                 gain=-forecast.hours,
                 drift=np.zeros_like(stay.share),
-                low=self.soc_min * capacity_mwh,
-                high=capacity_mwh,
-                end_low=self.soc_depart * capacity_mwh - self._charging_mwh_per_hour * stay.hours_after,
+                low=self.soc_min * self.capacity_mwh,
+                high=self.capacity_mwh,
+                end_low=self.soc_depart * self.capacity_mwh - self._charging_mwh_per_hour * stay.hours_after,
             )
-            sessions.append(Session(stay.periods, self._start_mwh(stay, state), dynamics, may_discharge))
+            sessions.append(Session(stay.periods, self._start_mwh(stay, state), dynamics))
         constraints, missed = self.session_constraints(sessions, forecast)
         if missed is None:
             return constraints
@@ -203,7 +215,7 @@ class EV(Battery):
         p_mw = np.zeros(forecast.T)
         mw_per_stored_mwh = 1 / (self.charge_efficiency * forecast.hours)
         for stay in self.stays(forecast):
-            headroom_mwh = max(self.energy_kwh / 1e3 - self._start_mwh(stay, state), 0)
+            headroom_mwh = max(self.capacity_mwh - self._start_mwh(stay, state), 0)
             at_full_power_mwh = np.cumsum(stay.share) * forecast.hours * self._charging_mwh_per_hour
             charged_mwh = np.minimum(at_full_power_mwh, headroom_mwh)
             p_mw[stay.periods] = -mw_per_stored_mwh * np.diff(charged_mwh, prepend=0)

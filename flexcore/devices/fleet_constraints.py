@@ -109,24 +109,27 @@ class FleetConstraints:
         hours : float
             The length of a period.
         stored_value : float
-            What a MWh is worth that is still stored at the end of the window.
+            The price per MWh at the grid, at which energy that is still stored at the window's end is valued.
         reserve_price : float or None
             The price of reserve, which is passed on to `Costs`.
         """
         width = len(self.owner)
         T = self.W.shape[1] // width
         first_controls = np.searchsorted(self.owner, np.arange(len(self.by_device)))
-        stored_mwh = np.zeros((width, T))
+        linear = np.zeros((width, T))
         M = _BlockRows(T)
         terms = []
         for first_control, stated in zip(first_controls, self.by_device, strict=True):
-            for control, mwh_per_mw in stated.stored_mwh.items():
-                stored_mwh[first_control + control] = mwh_per_mw
-            for term in stated.costs:
+            own_terms = stated.costs
+            if stated.stored:
+                own_terms += stated.stored.cost_terms(stored_value)
+                for control, cost_per_mw in stated.stored.linear_cost(stored_value).items():
+                    linear[first_control + control] = cost_per_mw
+            for term in own_terms:
                 M.append(term.weights, first_control)
                 terms.append(term)
         return Costs(
-            linear=-stored_value / hours * stored_mwh.ravel(),
+            linear=linear.ravel() / hours,
             M=M.matrix(width),
             offset=np.ravel([term.offset for term in terms]),
             price=np.repeat([term.price for term in terms], T) / hours,

@@ -1,6 +1,6 @@
 """The paper's HVAC: a building that one machine either cools or heats."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -8,10 +8,12 @@ from pydantic import Field, model_validator
 from flexcore.devices.base import Forecast
 from flexcore.devices.building import Building
 from flexcore.devices.dynamics import Dynamics
+from flexcore.devices.key_ranges import within
 from flexcore.devices.simulation.building import simulate_hvac
 from flexcore.devices.simulation.interface import DeviceConditions, DeviceResponse
 
 DEFAULT_COOLING_C = 25  # by default, full power holds the building this far below the outdoor temperature
+FASTEST_C_PER_HOUR = 1e9  # beyond it, the power that crosses the whole band is a rounding error of the rating
 
 
 def _default_beta(given: dict[str, Any]) -> float:
@@ -27,13 +29,20 @@ class HVAC(Building):
     """
 
     kind: Literal["hvac"] = "hvac"
-    alpha: float = Field(default=0.1, gt=0, lt=1)  # the share of the gap to outdoors that closes in an hour
+    # The share of the gap to outdoors that closes in an hour
+    alpha: Annotated[float, within(1e-9, 1)] = Field(default=0.1, lt=1)
     beta_c_per_kwh: float = Field(default_factory=_default_beta)
 
     @model_validator(mode="after")
     def _cools_or_heats(self) -> Self:
         if self.beta_c_per_kwh == 0:
             raise ValueError("beta_c_per_kwh must be negative for cooling or positive for heating")
+        largest_beta = FASTEST_C_PER_HOUR / self.p_max_kw
+        if abs(self.beta_c_per_kwh) > largest_beta:
+            raise ValueError(
+                f"beta_c_per_kwh ({self.beta_c_per_kwh:g}) is outside its range at this p_max_kw; "
+                f"give {-largest_beta:g} to {largest_beta:g}, and check the unit"
+            )
         return self
 
     def dynamics(self, forecast: Forecast) -> Dynamics:

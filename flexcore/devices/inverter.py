@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from flexcore.devices.base import Control, Device, Forecast
 from flexcore.devices.constraints import LinearConstraint
+from flexcore.devices.key_ranges import Rating
 
 # The widest angle that a side of the polygon inside the kVA circle spans. It gives up 1 - cos(9°) = 1.2% of the radius.
 MAX_SIDE_RAD = math.radians(18)
@@ -22,7 +23,7 @@ class Inverter(Device):
     """
 
     reactive_share: float = Field(default=0.0, ge=0, le=2)  # of p_max_kw
-    kva: float | None = Field(default=None, gt=0)
+    kva: Rating | None = Field(default=None, gt=0)
 
     @model_validator(mode="after")
     def _has_one_source_of_reactive_power(self) -> Self:

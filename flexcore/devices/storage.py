@@ -1,7 +1,7 @@
 """Stationary storage."""
 
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -10,10 +10,12 @@ from flexcore.devices.base import Forecast
 from flexcore.devices.battery import Battery, Session
 from flexcore.devices.constraints import DeviceConstraints
 from flexcore.devices.dynamics import Dynamics
+from flexcore.devices.key_ranges import Capacity, Rating, within
 from flexcore.devices.simulation.battery import simulate_storage
 from flexcore.devices.simulation.interface import DeviceConditions, DeviceResponse
 
 DEFAULT_SOC_DROP = 0.2  # by default, a window may end this far below soc_initial
+FULLEST_END = 0.99999  # a higher soc_end_min would leave the solvers no slack below the capacity
 
 
 def _default_charge_max_kw(given: dict[str, Any]) -> float:
@@ -36,9 +38,9 @@ class Storage(Battery):
     """
 
     kind: Literal["storage"] = "storage"
-    energy_kwh: float = Field(gt=0)
-    charge_max_kw: float = Field(default_factory=_default_charge_max_kw, ge=0)
-    kappa: float = Field(default=1.0, gt=0, le=1)  # the share of the energy that is kept over an hour
+    energy_kwh: Capacity = Field(gt=0)
+    charge_max_kw: Rating = Field(default_factory=_default_charge_max_kw, ge=0)
+    kappa: Annotated[float, within(1e-9, 1)] = 1.0  # the share of the energy that is kept over an hour
     soc_min: float = Field(default=0.1, ge=0, lt=1)
     soc_initial: float = Field(default=0.5, ge=0, le=1)
     soc_end_min: float = Field(default_factory=_default_soc_end_min, ge=0, lt=1)
@@ -54,6 +56,10 @@ class Storage(Battery):
         return self.soc_initial * self.energy_kwh / 1e3
 
     @property
+    def capacity_mwh(self) -> float:
+        return self.energy_kwh / 1e3
+
+    @property
     def charge_rating_kw(self) -> float:
         return self.charge_max_kw
 
@@ -61,16 +67,20 @@ class Storage(Battery):
     def discharge_rating_kw(self) -> float:
         return self.p_max_kw
 
+    @property
+    def grid_mwh_per_gained_mwh(self) -> float:
+        """What it gains can only be sold, after the losses of discharging."""
+        return self.discharge_efficiency
+
     def dynamics(self, forecast: Forecast) -> Dynamics:
         """The stored energy in MWh, driven by the drain."""
-        capacity_mwh = self.energy_kwh / 1e3
         return Dynamics(
             retention=self.kappa**forecast.hours,
             gain=-forecast.hours,
             drift=np.zeros(forecast.T),
-            low=self.soc_min * capacity_mwh,
-            high=capacity_mwh,
-            end_low=self.soc_end_min * capacity_mwh,
+            low=self.soc_min * self.capacity_mwh,
+            high=self.capacity_mwh,
+            end_low=min(self.soc_end_min, FULLEST_END) * self.capacity_mwh,
         )
 
     def constraints(self, state: float, forecast: Forecast) -> DeviceConstraints:

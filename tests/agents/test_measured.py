@@ -69,11 +69,11 @@ def test_a_changed_future_changes_nothing_before_it(study, run_here, tmp_path, k
 
 
 def test_the_report_lists_a_fallback_before_earlier_faults_outside_the_set(study, run_here, tmp_path):
-    def cloud_then_overload(table):
-        table.loc["2026-07-15 08:00", "sun"] = 0.0
+    def surge_then_overload(table):
+        table.loc["2026-07-15 08:00", "load"] = 4.0
         table.loc["2026-07-15 11:00", ["load", "load_ahead"]] = 3.0
 
-    keys = [*measured(tmp_path, change=cloud_then_overload)[1], "time.horizon=1", "time.commit=1"]
+    keys = [*measured(tmp_path, change=surge_then_overload)[1], "time.horizon=1", "time.commit=1"]
     run = run_here(study, *keys, "uncertainty.delta=0.5", "uncertainty.pv_delta=0.15")
     events = History(RunFolder(run.path), 4).events
     assert events[0][0] == 3 and "no offer" in events[0][3]

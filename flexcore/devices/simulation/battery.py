@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 def simulate_storage(
     storage: "Storage", energy_mwh: np.ndarray, p_mw: np.ndarray, q_mvar: np.ndarray, conditions: DeviceConditions
 ) -> DeviceResponse:
-    """Self-discharge leaves kappa^h of the energy after h hours, and `simulate_battery` starts from that."""
+    """Self-discharge leaves kappa^h of the energy after h hours, and `simulate_battery` starts from that.
+
+    A net gain x since the run began is worth the eta_d x that it can deliver, and a net loss the x / eta_c that puts it
+    back. The period is credited with the change in that, so that the periods add up to the worth of the run's net gain.
+    """
     kept_mwh = storage.kappa**conditions.hours * energy_mwh
     response = simulate_battery(
         storage,
@@ -27,7 +31,16 @@ def simulate_storage(
         charge_kw=storage.charge_max_kw,
         discharge_kw=storage.p_max_kw,
     )
-    return replace(response, gained_mwh=response.state - energy_mwh)  # the self-discharge counts as a loss
+
+    def net_gain_at_grid_mwh(held_mwh: np.ndarray) -> np.ndarray:
+        gain_mwh = held_mwh - storage.soc_initial * storage.energy_kwh / 1e3
+        return np.where(gain_mwh > 0, gain_mwh * storage.discharge_efficiency, gain_mwh / storage.charge_efficiency)
+
+    return replace(
+        response,
+        gained_mwh=response.state - energy_mwh,  # the self-discharge counts as a loss
+        grid_equivalent_mwh=net_gain_at_grid_mwh(response.state) - net_gain_at_grid_mwh(energy_mwh),
+    )
 
 
 def simulate_battery(

@@ -21,7 +21,8 @@ def simulate_ev(
 ) -> DeviceResponse:
     """While it is present, the EV follows `simulate_battery`. While it is away, it has no power and keeps its state.
 
-    Its energy is set to `soc_arrive` when it arrives. To leave with less than `soc_depart` is a violation.
+    Its energy is set to `soc_arrive` when it arrives. To leave with less than `soc_depart` is a violation. Its charge
+    will be driven on, so a gain or a loss x is worth the x / eta_c that it takes to put in.
     """
     start_s = float(conditions.clock.elapsed_s[0])
     end_s = start_s + 3600 * conditions.hours
@@ -44,6 +45,7 @@ def simulate_ev(
         discharge_kw=ev.discharge_max_kw,
         presence=presence,
     )
+    response = replace(response, grid_equivalent_mwh=response.gained_mwh / ev.charge_efficiency)
     if depart_s > end_s:
         return response
     leaves_short = response.state < (ev.soc_depart - ROUNDING) * ev.energy_kwh / 1e3

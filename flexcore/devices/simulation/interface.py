@@ -49,7 +49,9 @@ class DeviceResponse:
     violated : (S,) array of bool
         Whether that state breaks one of its limits.
     gained_mwh : (S,) array
-        The rise in its stored energy, which is valued when costs are compared.
+        The rise in its stored energy.
+    grid_equivalent_mwh : (S,) array
+        The rise in the energy at the grid that its stored energy is worth, which is valued when costs are compared.
     wear_cost, discomfort_cost : (S,) arrays
         What the period has cost, in money.
     """
@@ -59,6 +61,7 @@ class DeviceResponse:
     state: np.ndarray
     violated: np.ndarray | bool = False
     gained_mwh: np.ndarray | float = 0.0
+    grid_equivalent_mwh: np.ndarray | float = 0.0
     wear_cost: np.ndarray | float = 0.0
     discomfort_cost: np.ndarray | float = 0.0
 

@@ -24,7 +24,8 @@ ONE_BATTERY = Inventory(
 
 
 def account(**values):
-    return Account(**dict.fromkeys(Account.model_fields, 0.0) | values)
+    required = [name for name, field in Account.model_fields.items() if field.is_required()]
+    return Account(**dict.fromkeys(required, 0.0) | values)
 
 
 def step(cost_per_hour, price=20, stored_mwh=1.0, realized_mw=2.0, **more):
