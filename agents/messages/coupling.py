@@ -41,3 +41,4 @@ class AcReport(Message):
     v_max_pu: float | None = None
     losses_mw: float | None = None
     loading_max_percent: float | None = None
+    overloaded: dict[str, float] = Field(default_factory=dict)  # the worst branches, with their loading in percent

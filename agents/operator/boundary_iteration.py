@@ -77,6 +77,7 @@ class BoundaryIteration:
                 v_max_pu=flow.v_max_pu,
                 losses_mw=flow.losses_mw,
                 loading_max_percent=flow.loading_max_percent,
+                overloaded=flow.overloaded,
             )
             return None
         if self._rounds == MOST_ROUNDS:

@@ -44,7 +44,7 @@ class BranchLoading:
         if not ac.loading_max_percent:  # no branch has a rating
             return
         self._ac_steps += 1
-        self._add_step(ac.loading_max_percent, {})
+        self._add_step(ac.loading_max_percent, ac.overloaded)
 
     def _add_dc_flow(self, record: StepRecord) -> None:
         system = record.system

@@ -31,11 +31,15 @@ ROUNDING = 1e-14  # of a bus's admittance, which is all that can be reached besi
 MOST_ITERATIONS = 30  # a flow that has a solution needs about five
 LEAST_PU = 0.3  # a solution with a lower voltage is not one at which a grid runs
 SET_POINT_RANGE_PU = (0.5, 1.5)
+MOST_OVERLOADED = 20  # branches that a result names, as every step stores them
 
 
 @dataclass(frozen=True)
 class AcResult:
-    """`v_pu` is at each feeder's bus. Every number is NaN if the flow has not `converged`."""
+    """`v_pu` is at each feeder's bus. Every number is NaN if the flow has not `converged`.
+
+    `overloaded` has the loading in percent of the worst branches that are above their rating, by name.
+    """
 
     converged: bool
     v_pu: dict[str, float]
@@ -43,6 +47,7 @@ class AcResult:
     v_max_pu: float
     loading_max_percent: float
     losses_mw: float
+    overloaded: dict[str, float]
 
 
 class AcFlow:
@@ -114,7 +119,7 @@ class AcFlow:
     def result(self, voltage: np.ndarray, feeders: dict[str, int]) -> AcResult:
         """The figures of one period's solution. `feeders` gives the position of each one's bus."""
         if np.isnan(voltage).any():
-            return AcResult(False, dict.fromkeys(feeders, np.nan), np.nan, np.nan, np.nan, np.nan)
+            return AcResult(False, dict.fromkeys(feeders, np.nan), np.nan, np.nan, np.nan, np.nan, {})
         ac = self.case.ac
         # These arrays have a row for each branch and a column for each of its ends.
         end_voltage = voltage[np.column_stack([self.case.from_bus, self.case.to_bus])]
@@ -122,7 +127,9 @@ class AcFlow:
         power_mva = end_voltage * current.conj()
         carried = abs(current if ac.rates_current else power_mva)
         rated = (ac.rating_mva > 0) & (ac.rating_mva < UNLIMITED_MW)
-        loading = carried[rated] / ac.rating_mva[rated, None]
+        loading_percent = np.zeros(len(rated))
+        loading_percent[rated] = 100 * (carried[rated].max(axis=1) / ac.rating_mva[rated])
+        worst = np.argsort(-loading_percent, kind="stable")[:MOST_OVERLOADED].tolist()
 
         v_pu = abs(voltage)
         return AcResult(
@@ -130,8 +137,11 @@ class AcFlow:
             v_pu={name: float(v_pu[bus]) for name, bus in feeders.items()},
             v_min_pu=float(v_pu[self._numbered_buses].min()),
             v_max_pu=float(v_pu[self._numbered_buses].max()),
-            loading_max_percent=100 * float(loading.max(initial=0)),
+            loading_max_percent=float(loading_percent.max(initial=0)),
             losses_mw=float(power_mva.real.sum()),
+            overloaded={
+                self.case.branch_names[k]: float(loading_percent[k]) for k in worst if loading_percent[k] > 100
+            },
         )
 
     @np.errstate(all="ignore")  # a flow with no solution overflows, and ends as NaN
@@ -151,6 +161,7 @@ class AcFlow:
             if factors is None:
                 break
             step = factors.solve(mismatch)
+            step[:, converged] = 0  # or a period's last digits would depend on the later periods that it is solved with
             angle_rad[self._free_angles] -= step[: len(self._free_angles)]
             v_pu[self._free_magnitudes] -= step[len(self._free_angles) :]
         return np.where(converged & (v_pu.min(axis=0) > LEAST_PU), voltage, np.nan)

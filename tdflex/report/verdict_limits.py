@@ -41,6 +41,12 @@ def _in_the_feeders(
     feeders = scenario.feeders
     widened = [feeder.name for feeder in feeders if has_widened_limits(feeder, inventories[feeder.name])]
     has_faults = bool(faults(tally))
+    if (
+        not widened
+        and tally.get("outside_stated_limits", 0) > tally["voltage_violations"] + tally["loading_violations"]
+    ):
+        # Some period was widened that the inventories did not foresee, as they look only at a run's extreme periods.
+        widened = [feeder.name for feeder in feeders if feeder.outside_limits == "auto"]
 
     good: bool | None
     if widened and tally.get("outside_stated_limits"):

@@ -42,11 +42,16 @@ def assert_holds(table, stored_csv, tolerance):
             assert table[name].fillna("").astype(str).tolist() == column.fillna("").tolist(), name
 
 
-def assert_is_the_run(folder, stored):
-    """The run in `folder` is complete, with the costs and the tables of the `stored` one and of its baselines."""
+def assert_is_the_run(folder, stored, storage_cost=None):
+    """The run in `folder` is complete, with the costs and the tables of the `stored` one and of its baselines.
+
+    A `storage_cost` takes the place of that part of the stored coordinated cost.
+    """
     summary = tdflex.load(folder).summary
     stored_summary = json.loads((stored / "summary.json").read_text())
     assert summary["status"] == "complete"
+    if storage_cost is not None:
+        stored_summary["cost"]["coordinated"] += storage_cost - stored_summary["cost_parts"]["coordinated"]["storage"]
     for scheme, cost in stored_summary["cost"].items():
         assert summary["cost"][scheme] == pytest.approx(cost, rel=ROUNDING), scheme
     for name in TABLES:

@@ -35,13 +35,40 @@ def test_a_run_with_baselines_loads_and_is_reported(old, cli):
     assert "west" in (old / "unbroken_priced/report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(("folder", "keys"), INTERRUPTED[STORED.name].items(), ids=list(INTERRUPTED[STORED.name]))
-def test_an_interrupted_run_resumes_to_the_tables_of_an_unbroken_one(old, cli, folder, keys):
+def resume(cli, old, folder):
     assert tdflex.load(folder).summary["steps"] == 2
-    cli("run", "inputs/study.yaml", f"--out={folder}", "--resume", "--in-process", *keys.split())
-    assert_is_the_run(old / folder, STORED / folder.replace("interrupted", "unbroken"))
+    keys = INTERRUPTED[STORED.name][folder].split()
+    cli("run", "inputs/study.yaml", f"--out={folder}", "--resume", "--in-process", *keys)
     for name in ("steps/000000.json", "steps/000001.json"):  # it went on, and did not start again
         assert (old / folder / name).read_bytes() == (STORED / folder / name).read_bytes()
+    return tdflex.load(folder)
+
+
+def storage_cost_by_hand(run):
+    """That release valued stored energy without its losses. Its recorded steps must be valued with them too."""
+    gained_mwh = run.devices.query("device == 'big'")["state"].iloc[-1] - 1.2
+    charged_mwh = run.devices.query("device == 'car'")["state"].iloc[-1] - 0.12
+    worth_mwh = min(0.92 * gained_mwh, gained_mwh / 0.94) + charged_mwh / 0.9
+    return -worth_mwh * run.steps["price_per_mwh"].mean()
+
+
+@pytest.mark.parametrize("name", ["lossless", "ac"])
+def test_an_interrupted_hull_resumes_to_the_tables_of_an_unbroken_one(old, cli, name):
+    run = resume(cli, old, f"interrupted_{name}")
+    assert_is_the_run(run.path, STORED / f"unbroken_{name}")
+
+
+def test_an_interrupted_ellipsoid_of_lossy_devices_resumes_to_the_tables_of_an_unbroken_one(old, cli):
+    run = resume(cli, old, "interrupted")
+    assert_is_the_run(run.path, STORED / "unbroken", storage_cost_by_hand(run))
+
+
+def test_an_interrupted_hull_of_lossy_devices_resumes_and_values_all_its_steps_alike(old, cli):
+    """Its later anchors count the losses of stored energy, so they are not that release's."""
+    run = resume(cli, old, "interrupted_priced")
+    assert (run.summary["status"], run.summary["fallback_steps"]) == ("complete", 0)
+    assert not run.steps.filter(like="violations").any(axis=None)
+    assert run.summary["cost_parts"]["coordinated"]["storage"] == pytest.approx(storage_cost_by_hand(run), ROUNDING)
 
 
 def test_a_sweep_reuses_its_cases(old, cli):

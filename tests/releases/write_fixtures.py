@@ -17,6 +17,7 @@ LEFT_OUT = shutil.ignore_patterns("report.html", "logs", "*.pdf", "*.png", ".*")
 
 PRICED_HULL = "--set=offer.shape=hull --set=transmission.reserve_price=5 --set=baselines=true"
 IN_AC = "--set=offer.shape=hull --set=transmission.power_flow=ac --set=uncertainty.source_pu=0.01"
+LOSSLESS = "--set=feeders.0.devices=inputs/lossless.csv"
 
 # For each folder: the commands that run to their end, and by their --out those that are stopped after two steps.
 FINISHED = {
@@ -31,7 +32,8 @@ FINISHED = {
     "format_1_a9e0908": (
         "run inputs/study.yaml --out unbroken",
         f"run inputs/study.yaml --out unbroken_priced {PRICED_HULL}",
-        f"run inputs/study.yaml --out unbroken_ac {IN_AC}",
+        f"run inputs/study.yaml --out unbroken_lossless {PRICED_HULL} {LOSSLESS}",
+        f"run inputs/study.yaml --out unbroken_ac {IN_AC} {LOSSLESS}",
         "sweep inputs/study.yaml --out sweep --vary seed=1,2 --set time.steps=1",
         "offer inputs/study.yaml --out offer.mat --save-problem problem.mat",
         "offer problem.mat --shape hull --prices 20,60,30 --set transmission.reserve_price=5 --out hull.mat",
@@ -39,7 +41,12 @@ FINISHED = {
 }
 INTERRUPTED = {
     "format_1": {"interrupted": ""},
-    "format_1_a9e0908": {"interrupted": "", "interrupted_priced": PRICED_HULL, "interrupted_ac": IN_AC},
+    "format_1_a9e0908": {
+        "interrupted": "",
+        "interrupted_priced": PRICED_HULL,
+        "interrupted_lossless": f"{PRICED_HULL} {LOSSLESS}",
+        "interrupted_ac": f"{IN_AC} {LOSSLESS}",
+    },
 }
 
 

@@ -96,10 +96,8 @@ def test_a_summary_of_an_earlier_release_has_at_most_the_ac_loading():
     assert "above its rating, at up to 104.0%" in overload_sentence({"ac": {"loading_max_percent": 104}})
 
 
-@pytest.mark.parametrize(
-    ("power_flow", "subject"), [("dc", "In the transmission system, branch 1 (1-2)"), ("ac", "A transmission branch")]
-)
-def test_an_error_that_is_passed_on_overloads_the_only_branch(run_here, tmp_path, power_flow, subject):
+@pytest.mark.parametrize("power_flow", ["dc", "ac"])
+def test_an_error_that_is_passed_on_overloads_the_only_branch(run_here, tmp_path, power_flow):
     """The lossless feeder's 2 MW are measured 8% higher in one step, behind a branch that is rated 2.1 MW."""
     (tmp_path / "load.csv").write_text("time,load,ahead\n2026-07-15 08:00,1,1\n2026-07-15 09:00,1.08,1\n")
     feeder = {
@@ -121,5 +119,5 @@ def test_an_error_that_is_passed_on_overloads_the_only_branch(run_here, tmp_path
     )
     summary = run.summary
     assert summary["branches"]["loading_max_percent"] == pytest.approx(100 * 2.16 / 2.1, abs=0.01)
-    assert overload_sentence(summary).startswith(f"{subject} was above its rating in 1 of 2 steps, at up to 102.9%.")
+    assert "branch 1 (1-2) was above its rating in 1 of 2 steps, at up to 102.9%." in overload_sentence(summary)
     assert not run.system.columns.str.contains("watched").any()

@@ -27,7 +27,7 @@ feeders:
   outside_limits: auto
   max_loading_percent: null
   load_scale: 1.0
-  devices: /FIXTURES/inputs/devices.csv
+  devices: /FIXTURES/inputs/lossless.csv
   profiles:
     load:
       file: /FIXTURES/inputs/measured.csv
