@@ -119,7 +119,8 @@ def write_offer(offer: Offer, path: str | Path) -> None:
     """Write an offer and its policy to a .mat file.
 
     The file holds the region's `shape`, `E` and `e` (MW), the name of the `policy`, and its `P`, `L` and `gamma`.
-    A policy with further terms adds `higher`. A hull adds `anchors`, `reserve_mw` and `cost`.
+    A policy with further terms adds `higher`. A hull adds `anchors`, their `cost`, and `reserve_mw`: the
+    deviation allowance, or the error that each may pass on to the substation.
 
     Parameters
     ----------

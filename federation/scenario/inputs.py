@@ -52,7 +52,7 @@ def _external_baseline_notes(scenario: Scenario) -> list[str]:
     if not (scenario.baseline_names and replaced):
         return []
     return [
-        f"baselines: warning: they run with tdflex's own federates in place of the external {listed(replaced)}, so "
+        f"baselines: they run with tdflex's own federates in place of the external {listed(replaced)}, so "
         "their costs cannot be compared with this run's, and no saving will be given; set baselines: false to skip them"
     ]
 

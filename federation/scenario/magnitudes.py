@@ -48,6 +48,6 @@ def reserve_price_notes(reserve_price: float | None, energy_price: float) -> lis
             f"{MAX_RESERVE:g} times the highest price of energy; {remedy}"
         )
     return [
-        f"transmission.reserve_price: warning: it is over {DEAR_RESERVE:g} times the highest price of energy, "
+        f"transmission.reserve_price: it is over {DEAR_RESERVE:g} times the highest price of energy, "
         f"{energy_price:g}, so the solvers may miss the cheapest dispatch; {remedy}"
     ]

@@ -23,6 +23,7 @@ from tdflex.federation.scenario.inputs import feeder_keys, feeder_notes, make_tr
 from tdflex.federation.scenario.keys import MAX_SAMPLES, Scenario
 from tdflex.federation.scenario.loading import Overrides, Source, load_scenario
 from tdflex.federation.scenario.system_inputs import read_system
+from tdflex.feeders.transmission.costs import MAX_PRICE
 from tdflex.studies.in_memory import scratch_scenario
 from tdflex.studies.simulation import warn_of
 
@@ -169,6 +170,9 @@ def _anchor_arguments(scenario: Scenario, path: Path, prices: str | None) -> dic
 
 def _prices(text: str) -> list[float]:
     try:
-        return [float(each) for each in text.strip("[] ").replace(",", " ").split()]
+        prices = [float(each) for each in text.strip("[] ").replace(",", " ").split()]
     except ValueError:
         raise InputError(f"--prices {text[:60]}: write a number for each period, as in 30,45.5,-2") from None
+    if any(abs(price) > MAX_PRICE for price in prices):
+        raise InputError(f"--prices {text[:60]}: use finite prices of at most {MAX_PRICE:g} per MWh, of either sign")
+    return prices
