@@ -1,37 +1,45 @@
-"""Whether savings are true: python -m benchmarks.savings [bound] [month]
+"""Whether savings are true: python -m benchmarks.savings [SCENARIO ...]
 
-`bound` holds every scheme against perfect foresight, on each bundled scenario with five seeds. `month` runs the
-tutorial's study for a whole month, and gives its realized saving for each week.
+It holds every scheme against perfect foresight, on each bundled scenario with five seeds.
 """
 
-from collections.abc import Iterator
+import sys
+from collections import defaultdict
 
 from benchmarks.runs import run_here
 from benchmarks.same_results import KEYS, SCENARIOS
-from benchmarks.solver import Line, run_parts
 
 SEEDS = range(1, 6)
 ALL_BASELINES = "baselines=[uncoordinated, centralized, perfect_foresight]"
+SCHEMES = ("coordinated", "centralized")
 MOST_PERCENT = 101
 
 
-def bound() -> Iterator[Line]:
-    """Each scheme's highest share of perfect foresight's saving, whether realized or expected."""
-    for scenario in SCENARIOS:
-        keys = [each.removeprefix("--set=") for each in KEYS.get(scenario, [])]
-        shares: dict[str, list[float]] = {"coordinated": [], "centralized": []}
-        for seed in SEEDS:
-            summary = run_here(scenario, [*keys, ALL_BASELINES, f"seed={seed}", "uncertainty.samples=20"]).summary
-            assert not summary["references"]["perfect_foresight"]["fallback_steps"]
-            best = summary["cost"]["uncoordinated"] - summary["cost"]["perfect_foresight"]
-            assert best > 0, f"{scenario}, seed {seed}: perfect foresight saved {best}"
-            for scheme, found in shares.items():
-                for costs in (summary["cost"], summary["saving"]["expected"]):
-                    found.append(100 * (costs["uncoordinated"] - costs[scheme]) / best)
-        for scheme, found in shares.items():
-            figure = f"{min(found):.1f}% to {max(found):.1f}%"
-            yield f"{scenario}: {scheme}", figure, f"{MOST_PERCENT}% or less", max(found) <= MOST_PERCENT
+def bound(scenario: str) -> bool:
+    """Print each scheme's share of what perfect foresight saved, and say whether the realized ones meet the target.
+
+    An expected saving is set against one draw of the errors, so it may pass the bound by chance.
+    """
+    keys = [each.removeprefix("--set=") for each in KEYS.get(scenario, [])]
+    shares: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for seed in SEEDS:
+        summary = run_here(scenario, [*keys, ALL_BASELINES, f"seed={seed}"]).summary
+        best = summary["cost"]["uncoordinated"] - summary["cost"]["perfect_foresight"]
+        assert not summary["references"]["perfect_foresight"]["fallback_steps"]
+        if best <= 0:  # it keeps limits that no coordination breaks
+            others = min(summary["cost"][scheme] for scheme in SCHEMES)
+            print(f"{scenario}, seed {seed}: perfect foresight saves {best:.2f}, and the best of the others", end=" ")
+            print(f"{summary['cost']['uncoordinated'] - others:.2f}")
+            assert summary["cost"]["perfect_foresight"] <= others
+            continue
+        for basis, costs in (("realized", summary["cost"]), ("expected", summary["saving"]["expected"])):
+            for scheme in SCHEMES:
+                shares[basis, scheme].append(100 * (costs["uncoordinated"] - costs[scheme]) / best)
+    for (basis, scheme), found in shares.items():
+        print(f"{scenario:12} {scheme:12} {basis}: {min(found):.1f}% to {max(found):.1f}%", flush=True)
+    return all(max(shares["realized", scheme], default=0) <= MOST_PERCENT for scheme in SCHEMES)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, bound)
+    met = [bound(scenario) for scenario in sys.argv[1:] or SCENARIOS]
+    sys.exit(0 if all(met) else 1)

@@ -19,10 +19,13 @@ ROUNDS = 2  # the first schedule counts no losses towards the upper limit, and t
 IDLE_SHARE = 1e-3  # of the power that it can keep up for a period, below which a battery counts as idle
 
 
-def with_storage_modes(window: Window, forecast: PriceForecast, stopwatch: Stopwatch) -> Window:
+def with_storage_modes(
+    window: Window, forecast: PriceForecast, stopwatch: Stopwatch, within_network_limits: bool = False
+) -> Window:
     """The window, with each lossy battery's modes taken from the cheapest schedule at the expected prices.
 
-    A battery that is idle in that schedule is taken to discharge where the price is above its mean.
+    A battery that is idle in that schedule is taken to discharge where the price is above its mean. The
+    schedule ignores the network's limits, which is quicker, unless it is to be `within_network_limits`.
     """
     model = window.model
     lossy = {d: each for d, each in enumerate(model.devices) if isinstance(each, Battery) and each.two_way_losses}
@@ -31,7 +34,7 @@ def with_storage_modes(window: Window, forecast: PriceForecast, stopwatch: Stopw
     mode_by_price = np.sign(forecast.prices - forecast.prices.mean())
     with stopwatch.on("linearising"):
         for _ in range(ROUNDS):
-            p_mw = _cheapest_setpoints_mw(window, forecast)
+            p_mw = _cheapest_setpoints_mw(window, forecast, within_network_limits)
             if p_mw is None:
                 break
             modes = {}
@@ -44,9 +47,10 @@ def with_storage_modes(window: Window, forecast: PriceForecast, stopwatch: Stopw
     return window
 
 
-def _cheapest_setpoints_mw(window: Window, forecast: PriceForecast) -> np.ndarray | None:
-    """(T, devices), with no network limits and no forecast errors. None if the devices have no schedule."""
-    problem = window.problem_without_network_limits().scale_errors(0)
+def _cheapest_setpoints_mw(window: Window, forecast: PriceForecast, within_network_limits: bool) -> np.ndarray | None:
+    """(T, devices), with no forecast errors. None if there is no schedule."""
+    problem = window.problem() if within_network_limits else window.problem_without_network_limits()
+    problem = problem.scale_errors(0)
     costs = window.fleet.costs(window.model.hours, forecast.stored_value, None)
     [cheapest] = best_responses(problem, costs, None, [PriceScenario(forecast.prices)])
     if cheapest is None:

@@ -127,19 +127,20 @@ class Centralized(BaselineMethod):
     """The feeder's side: an `OfferMethod` whose set is the `ExactSet`."""
 
     needs_prices = True
-    exact_set_type = ExactSet
     _exact_set: ExactSet
 
     def offer(self, request: OfferRequest) -> tuple[LocalOffer, OfferLog]:
         window = self._window(request)
         forecast = PriceForecast.of(request, window)
-        window = with_storage_modes(window, forecast, request.stopwatch)
-        self._exact_set = self.exact_set_type(window, forecast, self.rules)
+        self._exact_set = self._make_exact_set(window, forecast, request.stopwatch)
         return LocalOffer(step=request.step, flexibility=self._exact_set), OfferLog(step=request.step)
 
     def disaggregate(self, dispatch: Dispatch) -> Plan:
         """The dispatch is the point that the operator chose last, which the set has already."""
         return self._exact_set.plan()
+
+    def _make_exact_set(self, window: Window, forecast: PriceForecast, stopwatch: Stopwatch) -> ExactSet:
+        return ExactSet(with_storage_modes(window, forecast, stopwatch), forecast, self.rules)
 
 
 class CentralAgent(TransmissionAgent):

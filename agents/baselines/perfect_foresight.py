@@ -7,6 +7,9 @@ limits is feasible in it, which makes its saving a bound on theirs.
 Its limits are those of the linear model, with back-offs and storage modes. Its cost also has the curvature of the
 losses, since the AC simulation charges that to every scheme. So the bound is as good as those two approximations. A run
 that is too long for one program is solved in overlapping blocks.
+
+On a transmission network, it is dispatched for the realized load. The other schemes pay for their forecast errors at
+the price of their dispatch, which is too little where the errors would raise that price.
 """
 
 import math
@@ -19,10 +22,14 @@ import numpy as np
 from flexcore.devices.base import Device
 from flexcore.devices.storage import Storage
 from flexcore.offers.cones import ConicSet
+from tdflex.agents.aggregator.price_forecast import PriceForecast
+from tdflex.agents.aggregator.storage_mode import with_storage_modes
+from tdflex.agents.aggregator.window import Window
 from tdflex.agents.baselines.centralized import CentralAgent, Centralized, ExactSet
 from tdflex.agents.baselines.loss_curvature import loss_factor, with_loss_costs
 from tdflex.agents.feeder.conditions import draw
 from tdflex.agents.messages.schema import Prices
+from tdflex.agents.messages.stopwatch import Stopwatch
 from tdflex.agents.model.feeder_model import FeederModel
 from tdflex.agents.model.limits import Limits
 from tdflex.agents.model.network_profiles import SOURCE
@@ -55,13 +62,19 @@ class Blocks:
 class ForeseenFeeder(FeederModel):
     """A feeder whose forecast is what really happens. Its limits are those that the other schemes have to keep.
 
-    Limits that are held no worse depend on the uncertainty set, so they are taken from the feeder `as_forecast`.
+    Limits that are held no worse depend on the uncertainty set, so they are taken from the feeder `as_forecast`. In the
+    steps `outside_set`, no other scheme guarantees them, and there may be no way to keep them. There they are widened
+    to what the idle feeder really reaches.
     """
 
     as_forecast: FeederModel = field(kw_only=True)
+    outside_set: frozenset[int] = field(kw_only=True)
 
     def limits(self, step: int) -> Limits:
-        return self.as_forecast.limits(step)
+        in_force = self.as_forecast.limits(step)
+        if step not in self.outside_set:
+            return in_force
+        return self.widened(in_force, step)
 
 
 def foreseen_feeder(
@@ -94,8 +107,9 @@ def foreseen_feeder(
     last_start = windows[-1].start
     periods_after_run = last_start + model.periods(last_start, model.horizon) - steps
     unchanged = {each.name: getattr(model, each.name) for each in fields(FeederModel) if each.init}
+    outside_set = frozenset(step for step in range(steps) if not realized[step].inside)
     return replace(
-        ForeseenFeeder(**unchanged, as_forecast=model),
+        ForeseenFeeder(**unchanged, as_forecast=model, outside_set=outside_set),
         devices=tuple(_with_final_limit(device, periods_after_run * model.hours) for device in model.devices),
         profiles=replace(model.profiles, outdoor_c=outdoor_c),
         uncertainty=UncertaintyModel(replace(model.network_profiles, forecast=levels), delta=0.0),
@@ -130,7 +144,12 @@ class ExactSetWithLosses(ExactSet):
 class PerfectForesight(Centralized):
     """The feeder's side: an `OfferMethod` for a `ForeseenFeeder`."""
 
-    exact_set_type = ExactSetWithLosses
+    def _make_exact_set(self, window: Window, forecast: PriceForecast, stopwatch: Stopwatch) -> ExactSet:
+        """A rolling scheme measures each battery's state again in every window, and this one does not. So its storage
+        modes must also be right where congestion makes a battery charge.
+        """
+        window = with_storage_modes(window, forecast, stopwatch, within_network_limits=True)
+        return ExactSetWithLosses(window, forecast, self.rules)
 
 
 class PerfectForesightAgent(CentralAgent):

@@ -249,18 +249,19 @@ class FeederModel:
 
     def _find_limits(self, step: int) -> Limits:
         if self.is_widened(step, self.widening):
-            return self._widen_limits(step)
+            return self.widened(self.stated_limits, step)
         return self.stated_limits
 
-    def _widen_limits(self, step: int) -> Limits:
+    def widened(self, limits: Limits, step: int) -> Limits:
+        """These limits, widened to what the idle feeder reaches in this step under any error."""
         if self.acting:
             equilibrium = self.control_equilibrium(step)
-            return self.stated_limits.no_worse(equilibrium.idle_flows, equilibrium.allowance)
+            return limits.no_worse(equilibrium.idle_flows, equilibrium.allowance)
         zeta = self._errors_round_the_set(step)
         idle_flows = self.flows(step, np.zeros((len(zeta), self.fleet.width)), zeta)
         if not idle_flows.converged.all():
             raise TdflexError("its power flow does not converge with devices off")
-        return self.stated_limits.no_worse(idle_flows)
+        return limits.no_worse(idle_flows)
 
     def _errors_round_the_set(self, step: int) -> np.ndarray:
         """Errors (S, K) on the boundary of the uncertainty set, after a first one of zero."""

@@ -45,8 +45,11 @@ CostParts = dict[str, dict[str, float]]  # by scheme, and then by part
 
 
 def cost_basis(scenario: Scenario) -> CostBasis:
-    """The costs are realized ones if a load, PV or price series is measured, which is to say that it has a forecast."""
-    series = [scenario.transmission.prices, scenario.transmission.load_profile]
+    """The costs are realized ones if a load, PV or price series is measured, which is to say that it has a forecast.
+
+    The transmission system's own load does not count, since generation is dispatched and costed for its forecast.
+    """
+    series: list[object] = [scenario.transmission.prices]
     for feeder in scenario.feeders:
         if isinstance(feeder.profiles, ProfileKeys):
             series += [feeder.profiles.series.get(name) for name in LOAD_AND_PV_SERIES]

@@ -16,6 +16,7 @@ QUESTION = "What was saved?"
 HALF_CENT = 0.005  # a smaller amount does not show in two decimals
 PART_NAMES = {"storage": "stored energy", "reserve": "deviation allowance"}  # the others go by their keys
 EARLIER_RELEASE = "An earlier release made these costs; the manual's Upgrading page lists what has been corrected."
+BOUND_SHARE = 0.01  # of its saving, by which perfect foresight may fall short through its approximations
 
 
 def what_was_saved(summary: dict[str, Any], scenario: Scenario, is_of_earlier_release: bool) -> Finding:
@@ -43,6 +44,7 @@ def what_was_saved(summary: dict[str, Any], scenario: Scenario, is_of_earlier_re
         _other_basis_sentence(summary, scenario),
         _buildings_sentence(summary),
         _no_share_of_best_sentence(summary),
+        _bound_passed_sentence(summary, scenario),
         _central_control_sentence(summary),
         _no_bound_sentence(summary),
         *baseline_sentences,
@@ -65,6 +67,14 @@ def expected_saving(summary: dict[str, Any]) -> float | None:
     """The saving in expected costs, whatever the basis. A run of the first release has none."""
     saving = summary["saving"]
     return None if saving["value"] is None else saved_by("coordinated", saving["expected"])
+
+
+def realized_share_of_best_percent(summary: dict[str, Any]) -> float | None:
+    """The realized saving over perfect foresight's, whatever the basis. Both are then for one draw of the errors."""
+    saving = summary["saving"]
+    if saving["share_of_best_percent"] is None:
+        return None
+    return 100 * saving["realized"] / saved_by("perfect_foresight", summary["cost"])
 
 
 def differ_in_sign(realized: float, expected: float) -> bool:
@@ -117,7 +127,7 @@ def _share_of_best_sentences(summary: dict[str, Any]) -> str:
         return ""
 
     share = f"{percent:z.1f}%"
-    realized_share = f"{100 * saving['realized'] / best_saving:z.1f}%"
+    realized_share = f"{realized_share_of_best_percent(summary):z.1f}%"
     shares = f"{share} ({saving['basis']})"
     if realized_share != share:
         shares += f", or {realized_share} (realized),"
@@ -125,8 +135,33 @@ def _share_of_best_sentences(summary: dict[str, Any]) -> str:
     blocks = f", solved in overlapping blocks of {block_steps:,} steps" if block_steps else ""
     return (
         f"{shares} of the best saving, which is perfect foresight's {best_saving:,.2f} (realized). "
-        f"That is the optimum in the linear model{blocks}."
+        f"That is the optimum within the linear model's limits{blocks}."
     )
+
+
+def _bound_passed_sentence(summary: dict[str, Any], scenario: Scenario) -> str:
+    """Says so, with the likely cause, if another scheme really cost less than perfect foresight."""
+    cost = summary["cost"]
+    if cost.get("perfect_foresight") is None or summary["references"]["perfect_foresight"]["fallback_steps"]:
+        return ""
+    best_saving = cost["uncoordinated"] - cost["perfect_foresight"]
+    least_cost = cost["perfect_foresight"] - max(BOUND_SHARE * abs(best_saving), HALF_CENT)
+    cheaper = [
+        name for name in ("coordinated", "centralized") if cost.get(name) is not None and cost[name] < least_cost
+    ]
+    if not cheaper:
+        return ""
+
+    tallies = {"coordinated": summary["validation"]}
+    tallies |= {name: baseline.get("validation") for name, baseline in summary["references"].items()}
+    if any(faults(tallies[name]) for name in cheaper):
+        cause = "limits were broken that perfect foresight had to keep"
+    elif scenario.transmission.prices is None:
+        cause = "forecast errors are paid for at the dispatch's price, which is too little where they would raise it"
+    else:
+        cause = "its model of the limits and of the batteries' losses is on the safe side"
+    names = " and ".join(SCHEME_NAMES[name] for name in cheaper)
+    return f"Perfect foresight is no bound here: {names} cost less as realized. A likely cause: {cause}."
 
 
 def _no_share_of_best_sentence(summary: dict[str, Any]) -> str:

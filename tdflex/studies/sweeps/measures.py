@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from tdflex.report.findings import FAULTS
-from tdflex.report.verdict_saving import expected_saving
+from tdflex.report.verdict_saving import expected_saving, realized_share_of_best_percent
 from tdflex.report.verdict_transmission import overload_sentence
 from tdflex.results import Run
 from tdflex.results.earlier_summaries import current_summary
@@ -19,7 +19,7 @@ BASIS = "saving_basis"  # the column that says whether a case's saving and share
 IMPACT_PREFIX = "impact."
 # The columns that may be shown, with their titles, in the order in which they get a place on screen and in the figure.
 MEASURES = {
-    "share_of_best_percent": "Share of the best saving (%)\n({basis})",
+    "realized_share_of_best_percent": "Share of the best saving (%)\n(realized)",
     "share_percent": "Share of central saving (%)\n({basis})",
     "saving": "Saving\n({basis})",
     "expected_coordinated": "Expected cost",
@@ -27,7 +27,12 @@ MEASURES = {
     "log_det_mean": "Mean log det of the offers",
     "tracking_error_max_mw": "Largest tracking error (MW)",
 }
-AVERAGED = (*MEASURES, "saving_realized", "saving_expected")  # and so is each column of the impact
+AVERAGED = (
+    *MEASURES,
+    "share_of_best_percent",
+    "saving_realized",
+    "saving_expected",
+)  # and so is each column of the impact
 COUNTS = ("violations", "fallback_steps")  # the columns that are summed
 
 
@@ -59,6 +64,7 @@ def measures(run: Run) -> dict[str, Any]:
         "saving_expected": expected_saving(summary),
         "cost_perfect_foresight": summary["cost"].get("perfect_foresight"),
         "share_of_best_percent": saving["share_of_best_percent"],
+        "realized_share_of_best_percent": realized_share_of_best_percent(summary),
         "no_best_share_reason": saving["best_reason"] if "perfect_foresight" in baselines else None,
         "transmission_overload": overload_sentence(summary) or None,
         **_impact_columns(summary["impact"]),

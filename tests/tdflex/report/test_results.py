@@ -115,7 +115,7 @@ def savings_in_table(run):
         (MEASURED_SUN, "realized"),
         ({"feeders.0.profiles": {"commercial": MEASURED}}, "realized"),
         ({"transmission.prices": MEASURED}, "realized"),
-        ({"transmission.load_profile": MEASURED}, "realized"),
+        ({"transmission.load_profile": MEASURED}, "expected"),
         ({"feeders.0.profiles": {"outdoor_c": MEASURED, "load": {"file": "a.csv"}}}, "expected"),
         ({"transmission.prices": "a.csv"}, "expected"),
     ],
