@@ -87,11 +87,11 @@ def tutorial() -> Iterator[Line]:
 
 
 def year() -> Iterator[Line]:
-    """The tutorial's study. It starts on 2 January, as its forecasts need a day before, and 2024 has 366."""
+    """The tutorial's study with the rolling baselines. It starts on 2 January, as its forecasts need a day before."""
     with tempfile.TemporaryDirectory() as folder:
         spent, scenario = [], str(_tutorial_study(Path(folder)))
         for days in (36, 365):
-            keys = "--set=time.start=2024-01-02 00:00", f"--set=time.steps={24 * days}"
+            keys = "--set=time.start=2024-01-02 00:00", f"--set=time.steps={24 * days}", "--set=baselines=true"
             spent.append(measure(*TDFLEX, "run", scenario, *keys, "--out", out := f"{folder}/{days}"))
         (short_s, short_mb), (long_s, long_mb) = spent
         figure = f"{long_s / short_s:.1f}x ({long_s:.0f} s, {short_s:.0f} s)"

@@ -8,7 +8,7 @@ from scipy.stats import beta
 
 from tdflex.agents.aggregator.feeder_offer import FeederOffer
 from tdflex.agents.aggregator.window import Window
-from tdflex.agents.feeder.conditions import ROUNDING, RealizedConditions
+from tdflex.agents.feeder.conditions import RealizedConditions
 from tdflex.agents.feeder.simulation import Outcome, simulate_period
 from tdflex.agents.messages.schema import Tally
 from tdflex.agents.model.feeder_model import FeederModel
@@ -58,7 +58,6 @@ def validate(
         if independent:
             own_errors = beyond * rng.uniform(-1, 1, (len(zeta), window.T, len(model.load_class)))
             _give_loads_own_errors(window, own_errors, zeta, conditions)
-        _mark_outside_set(zeta, conditions)
         controls = window.by_period(feeder_offer.offer.policy.setpoints(samples.z[batch], zeta.reshape(len(zeta), -1)))
 
         device_states = states
@@ -83,7 +82,7 @@ class _Results:
         self._window = window
         self._samples = samples
         self._count = len(samples.kinds)
-        counted = (*VIOLATIONS, "pv_shortfalls", "hunting", "outside_stated_limits")
+        counted = (*VIOLATIONS, "hunting", "outside_stated_limits")
         self._marked = {name: np.zeros(self._count, dtype=bool) for name in counted}
         self._extremes = Tally()
         self._beyond_reserve_mw = 0.0
@@ -96,7 +95,6 @@ class _Results:
         self._extremes += outcome.tally
         marks = {
             **outcome.violations,
-            "pv_shortfalls": outcome.pv_shortfalls,
             "hunting": outcome.flows.hunting,
             "outside_stated_limits": outcome.outside_stated,
         }
@@ -185,16 +183,6 @@ def _give_loads_own_errors(
         centre, width = uncertainty.centre_and_width(window.step + t)
         conditions[t].scale[:, :loads] = centre[column_of_load] + width[column_of_load] * own_errors[:, t]
         zeta[:, t, load_axes] = own_errors[:, t] @ weights / np.maximum(weights.sum(axis=0), 1e-300)
-
-
-def _mark_outside_set(zeta: np.ndarray, conditions: list[RealizedConditions]) -> None:
-    """Mark in the `conditions` the samples whose errors `zeta` (S, T, K) leave the uncertainty set in any period.
-
-    The policy is given those errors as they are, and one period's set-points may respond to another's error.
-    """
-    outside = (np.linalg.norm(zeta, axis=2) > 1 + ROUNDING).any(axis=1)
-    for of_period in conditions:
-        of_period.pv_outside_set[outside] = True
 
 
 def _starting_positions(model: FeederModel, step: int, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -94,8 +94,6 @@ def _count_lines(validation: dict[str, Any]) -> list[str]:
     if validation["no_worse"]:
         outside_stated = validation["outside_stated_limits"]
         lines.append(f"{outside_stated:8,} broke the limits as stated, which are widened here (no_worse)")
-    if validation["pv_shortfalls"]:
-        lines.append(f"{validation['pv_shortfalls']:8,} had less PV than its set-point outside the set: no violation")
     if validation["hunting"]:
         lines.append(f"{validation['hunting']:8,} had a control that was hunting, and were validated where it was left")
     return lines

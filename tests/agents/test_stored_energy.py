@@ -92,3 +92,16 @@ def test_at_a_flat_price_nothing_is_saved(study, run_here, tmp_path, scheme):
         saving = summary["cost"]["uncoordinated"] - cost
         assert saving < 0.01
         assert saving > -0.01 or "hull" not in scheme
+
+
+@pytest.mark.parametrize("tolerance_mw", [0.05, 1.0])
+def test_at_a_flat_price_a_tolerance_saves_nothing_with_lossy_devices(study, run_here, tmp_path, tolerance_mw):
+    """Energy that is drawn beyond the dispatch is paid for, and so is energy that a battery gives up."""
+    scenario = taking_prices(study, tmp_path, [100] * 6)
+    scenario["feeders"][0] |= {"devices": [CELL, CAR, VAN], "voltage_limits_pu": [0.9, 1.1]}
+    keys = ["offer.shape=hull", "offer.anchors=2", f"offer.tolerance_mw={tolerance_mw}", "time.steps=2"]
+    keys += ["time.horizon=2", "uncertainty.delta=0.05", "uncertainty.samples=1", "baselines=[uncoordinated]"]
+    summary = run_here(scenario, *keys).summary
+    expected = summary["saving"]["expected"]
+    assert summary["fallback_steps"] == 0
+    assert expected["uncoordinated"] - expected["coordinated"] < 0.01

@@ -36,6 +36,8 @@ def test_the_tutorial_up_to_its_sweep(tmp_path, monkeypatch, cli, shared):
     for name, folder in {"smard.csv": "smard", "prices.csv": "prices_de"}.items():
         shutil.copy(shared / "data" / "downloads" / folder / "data.csv", name)
     for text, language, code in blocks("docs/tutorial.md"):
+        if code.startswith("tdflex sweep"):
+            break
         if language == "python":
             exec(code, {})
         elif language == "sh":
@@ -43,7 +45,7 @@ def test_the_tutorial_up_to_its_sweep(tmp_path, monkeypatch, cli, shared):
                 words = shlex.split(line)[1:]
                 if words[0] == "run":
                     finish(start(*words))  # quicker from its own process
-                elif words[0] != "sweep":
+                else:
                     cli(*words)
         else:
             Path(re.findall(r"Save this as `(.+?)`", text)[0]).write_text(code)

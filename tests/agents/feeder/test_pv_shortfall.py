@@ -53,8 +53,8 @@ def test_a_set_point_above_the_sun_that_was_planned_for_is_a_violation(study, tm
     assert (found["device_violations"], found["pv_shortfalls"], found["pv_shortfall_mwh"]) == (1, 0, 0)
 
 
-def test_validation_beyond_the_set_counts_shortfalls_on_their_own(study):
+def test_validation_beyond_the_set_fails_a_set_point_above_the_sun(study):
     keys = [f"feeders.0.devices={json.dumps([ROOF])}", "feeders.0.voltage_limits_pu=[0.9, 1.1]", "time.horizon=1"]
     keys += ["time.start=2026-07-15 12:00", "uncertainty.delta=0.02"]
     inside, beyond = (tdflex.validate(study, 40, overrides=keys, beyond=factor) for factor in (1, 3))
-    assert inside["pv_shortfalls"] == 0 < beyond["pv_shortfalls"]
+    assert inside["device_violations"] == 0 < beyond["device_violations"]

@@ -41,7 +41,7 @@ def test_the_command_exits_3_for_loads_beyond_the_set(study, cli):
     inside = json.loads(cli("validate", study, "--samples=80", "--json")[0])
     assert inside["samples"] == 80 and inside["kinds"].keys() == {"inside", "boundary", "worst case"}
     assert "broke a device limit" in cli("validate", study, "--samples=80", "--beyond=4", status=3)[0]
-    assert tdflex.validate(study, 80, independent=True, beyond=4)["pv_shortfalls"] > 0
+    assert tdflex.validate(study, 80, independent=True, beyond=4)["device_violations"] > 0
 
 
 def test_loading_is_limited_on_request(study):
