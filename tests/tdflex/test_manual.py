@@ -52,6 +52,7 @@ def test_the_tutorial_up_to_its_sweep(tmp_path, monkeypatch, cli, shared):
     run = tdflex.load("day")
     assert not run.steps.query("inside_set").filter(like="violations").any(axis=None)
     assert 0 < run.summary["saving"]["share_percent"] < 105 and run.summary["fallback_steps"] == 0
+    assert run.summary["saving"]["basis"] == "realized" and 0 < run.summary["saving"]["share_of_best_percent"] < 101
     assert all(Path(name).exists() for name in ("noon.json", "day.pdf"))
 
 
