@@ -55,7 +55,7 @@ def test_reserve_is_measured_against_the_price_of_energy_in_any_currency(study, 
     def warns(price, reserve_price):
         scenario = taking_prices(study, tmp_path, [price] * 8)
         notes = tdflex.check(scenario, overrides={"transmission.reserve_price": reserve_price})["notes"]
-        return any(note.startswith("transmission.reserve_price: warning") for note in notes)
+        return any(note.startswith("transmission.reserve_price: it is over") for note in notes)
 
     assert not warns(2e10, 1e9)
     assert warns(50, 1e9)
